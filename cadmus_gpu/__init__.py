@@ -1,0 +1,33 @@
+"""Exact persistent cohomology of large scalar grids, on CPUs, GPUs and MPI clusters.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package does not import Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._api import persistence, persistence_batch, persistence_of_complex, persistence_of_mesh
+    from ._diagram import Diagram, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Diagram",
+    "load",
+    "persistence",
+    "persistence_batch",
+    "persistence_of_complex",
+    "persistence_of_mesh",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = "._api" if name.startswith("persistence") else "._diagram"
+    return getattr(importlib.import_module(home, __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,182 @@
+"""Filtered cell complexes that are given cell by cell, and their cover by subcomplexes."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.cells import POSITION_BITS
+from cadmus_kernels.cpu.graph_order import breadth_first
+from cadmus_kernels.jit import Array
+
+from ._errors import InputError
+from ._grid.values import float_type, inexact, may_round
+from ._local.settle import Goal, Residual
+
+#: The default number of maximal cells in a subcomplex.
+BLOCK_CELLS = 1 << 16
+MOST_DIMENSION = 60
+
+
+class CellComplex:
+    """A valid filtration. The boundary of cell i is faces[offsets[i] : offsets[i + 1]]."""
+
+    def __init__(self, dimensions: Any, values: Any, boundary: Any, superlevel: bool) -> None:
+        self.dims = whole_numbers(dimensions, "dimensions")
+        #: Signed so that the filtration runs upward.
+        self.values = real_numbers(values, "cell") * (-1 if superlevel else 1) + 0.0
+        if self.dims.shape != self.values.shape or not len(self.dims):
+            raise InputError(
+                f"A complex needs one dimension and one value for each cell, and a cell at least; "
+                f"got {self.dims.size} dimensions and {len(self.values)} values."
+            )
+        self.offsets, self.faces = _boundary_lists(boundary, len(self.dims))
+        self._check()
+        self.top = int(self.dims.max())
+        sizes = np.diff(self.offsets)
+        self.graphs = [0] if (sizes[self.dims == 1] <= 2).all() else []
+
+    def boundaries(self, cells: Array) -> tuple[Array, Array]:
+        """Every face of these cells, and the index in `cells` that it belongs to."""
+        sizes = self.offsets[cells + 1] - self.offsets[cells]
+        owner = np.repeat(np.arange(len(cells)), sizes)
+        places = (self.offsets[cells] - (sizes.cumsum() - sizes))[owner] + np.arange(len(owner))
+        return self.faces[places], owner
+
+    def _check(self) -> None:
+        n, dims = len(self.dims), self.dims
+        faces, cell = self.boundaries(np.arange(n))
+        faults: list[tuple[int, str]] = []
+
+        def fault(bad: Array, text: str) -> None:
+            if bad.any():
+                at = bad.argmax()
+                faults.append((int(cell[at]), text.format(face=faces[at], dim=dims[cell[at]])))
+
+        if (odd := (dims < 0) | (dims > MOST_DIMENSION)).any():
+            faults.append((int(odd.argmax()), f"its dimension is not from 0 to {MOST_DIMENSION}"))
+        known = (faces >= 0) & (faces < n)
+        fault(~known, "its face {face} is not a cell")
+        faces, cell = faces[known], cell[known]
+        fault(dims[faces] != dims[cell] - 1, "it has dimension {dim}, but its face {face} is not one lower")
+        fault(self.values[faces] > self.values[cell], "it enters before its face {face}")
+        pairs = np.sort(cell * n + faces)
+        if len(twice := pairs[1:][pairs[1:] == pairs[:-1]]):
+            faults.append((int(twice[0] // n), f"it lists its face {twice[0] % n} twice"))
+        deeper, owner = self.boundaries(faces)
+        pairs = np.sort(cell[owner] * n + deeper.clip(0, n - 1))
+        odd_ones = np.flatnonzero(pairs[:-1:2] != pairs[1::2])
+        if len(odd_ones) or len(pairs) % 2:
+            first = pairs[2 * odd_ones[0] if len(odd_ones) else -1]
+            if not faults or (known.all() and first // n < min(faults)[0]):
+                faults.append((int(first // n), "the boundary of its boundary is not zero"))
+        if faults:
+            raise InputError("Cell {} is invalid: {}.".format(*min(faults, key=lambda f: f[0])))
+
+
+def whole_numbers(given: Any, name: str) -> Array:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array of whole numbers.") from None
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be whole numbers, got {array.dtype}.")
+    return array.astype(np.int64, copy=False)
+
+
+def real_numbers(given: Any, item: str) -> Array:
+    """One float64 for each `item`."""
+    array = np.asarray(given)
+    float_type(array.dtype, "values")
+    if array.ndim != 1:
+        raise InputError(f"values must have one number for each {item}, got the shape {array.shape}.")
+    if (nan := array != array).any():
+        raise InputError(f"The value of {item} {nan.argmax()} is NaN.")
+    if may_round(array.dtype) and (bad := inexact(array)).any():
+        raise InputError(f"float64 cannot hold the value of {item} {bad.argmax()} exactly.")
+    return array.astype(np.float64)
+
+
+def _boundary_lists(boundary: Any, n: int) -> tuple[Array, Array]:
+    if hasattr(boundary, "tocsc"):
+        if boundary.shape != (n, n):
+            raise InputError(f"boundary must be {n}×{n}, one column a cell; got {boundary.shape}.")
+        matrix = boundary.tocsc(copy=True)
+        matrix.sum_duplicates()
+        matrix.data = matrix.data % 2
+        matrix.eliminate_zeros()
+        return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+    if isinstance(boundary, tuple) and len(boundary) == 2 and np.size(boundary[0]) == n + 1:
+        offsets, faces = (whole_numbers(part, "boundary") for part in boundary)
+        if offsets[0] != 0 or offsets[-1] != faces.size or (np.diff(offsets) < 0).any():
+            raise InputError(f"The offsets of boundary must rise from 0 to {faces.size}.")
+        return offsets, faces
+    try:
+        sizes = [len(faces) for faces in boundary]
+    except TypeError:
+        sizes = []
+    if len(sizes) != n:
+        raise InputError(
+            f"boundary must be a sparse matrix, a tuple (offsets, faces) with {n + 1} offsets, "
+            f"or a list of the faces of each of the {n} cells."
+        )
+    return np.cumsum([0, *sizes]), whole_numbers(list(itertools.chain(*boundary)), "boundary")
+
+
+class Subcomplexes:
+    """A cover: maximal cells in breadth-first order are cut into runs, and each run is closed.
+
+    Like a voxel, a cell whose value is infinite never enters.
+    """
+
+    def __init__(self, cells: CellComplex, goal: Goal, block: int | None, workers: int) -> None:
+        self._cells, self._goal = cells, goal
+        maximal = (cells.values < np.inf) & (cells.dims < goal.cell_dims.stop)
+        faces, owner = cells.boundaries(present := np.flatnonzero(maximal))
+        maximal[faces] = False
+        tops = _nearby_order(len(maximal), present[owner], faces)
+        tops = tops[maximal[tops]]
+        size = block or max(min(BLOCK_CELLS, -(-len(tops) // workers)), 1)
+        self._members = [self._closure(tops[i : i + size]) for i in range(0, len(tops), size)]
+        self.count = len(self._members)
+        self._copies, self._owner = np.zeros((2, len(maximal)), np.int64)
+        for number, members in enumerate(self._members):
+            self._copies[members] += 1
+            self._owner[members] = number
+
+    def _closure(self, cells: Array) -> Array:
+        levels = [cells]
+        while len(levels[-1]):
+            levels.append(_distinct(self._cells.boundaries(levels[-1])[0]))
+        return _distinct(np.concatenate(levels))
+
+    def build(self, number: int) -> Residual:
+        """The cell table and coboundary of one subcomplex."""
+        cells, members = self._cells, self._members[number]
+        order = np.lexsort((cells.values[members], cells.dims[members]))
+        ordered, index = members[order], np.argsort(order)
+        values, owned = cells.values[ordered], self._owner[ordered] == number
+        keys = np.abs(values).view(np.int64) * np.where(values < 0, -1, 1)
+        shares = np.where(owned, 1 - self._copies[ordered], 1)
+        first = np.searchsorted(cells.dims[ordered], np.arange(cells.top + 2)).tolist()
+        entries = {}
+        for dim in self._goal.dims:
+            rows = first[dim + 1] + np.flatnonzero(owned[first[dim + 1] : first[dim + 2]])
+            faces, owner = cells.boundaries(ordered[rows])
+            columns = index[np.searchsorted(members, faces)]
+            entries[dim] = np.stack([columns, rows[owner]], axis=1).astype(np.int32)
+        return Residual(np.stack([keys, ordered << POSITION_BITS, shares], axis=1), tuple(first), entries)
+
+
+def _distinct(numbers: Array) -> Array:
+    numbers = np.sort(numbers)
+    return numbers[np.diff(numbers, prepend=-1) != 0]
+
+
+def _nearby_order(n: int, cofaces: Array, faces: Array) -> Array:
+    """All cells, in breadth-first order along incidences."""
+    sources, targets = np.concatenate([cofaces, faces]), np.concatenate([faces, cofaces])
+    offsets = np.concatenate([[0], np.bincount(sources, minlength=n).cumsum()])
+    order = np.empty(n, np.int64)
+    breadth_first(offsets, targets[np.argsort(sources, kind="stable")], np.zeros(n, bool), order)
+    return order

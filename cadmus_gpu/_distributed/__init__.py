@@ -1,0 +1,1 @@
+"""The global phase: ranks exchange packed columns until every pivot is found."""

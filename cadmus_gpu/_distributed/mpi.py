@@ -1,0 +1,84 @@
+"""The only module that touches MPI."""
+
+import contextlib
+import ctypes
+import os
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.jit import Array
+
+from .._errors import InputError, SetupError
+from .comm import Communicator
+
+_ALARM_TAG = 1
+
+
+def _mpi() -> Any:
+    """Importing mpi4py's MPI initialises it, so that waits until there is a use for it."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise SetupError(
+            f"mpi4py found no MPI library ({str(error).splitlines()[0]}). Load your site's MPI, "
+            "or install one with: pip install 'cadmus-gpu[mpi]'"
+        ) from error
+    return MPI
+
+
+class MpiCommunicator(Communicator):
+    """A private copy of an mpi4py communicator, so that no message can meet the caller's."""
+
+    def __init__(self, comm: Any) -> None:
+        if not hasattr(comm, "Alltoallv"):
+            raise InputError(f"comm must be an mpi4py communicator, got {type(comm).__name__}.")
+        self._mpi = _mpi()
+        self._comm = comm.Dup()
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self._alarms: list[Any] = []
+
+    @classmethod
+    def world(cls) -> "MpiCommunicator":
+        return cls(_mpi().COMM_WORLD)
+
+    def _allgather(self, value: Any) -> list[Any]:
+        return self._comm.allgather(value)
+
+    def _alltoall(self, counts: Array) -> Array:
+        incoming = np.empty(self.size, np.int64)
+        self._comm.Alltoall(np.ascontiguousarray(counts, np.int64), incoming)
+        return incoming
+
+    def _alltoallv(self, words: Any, counts: Array, received: Any, incoming: Array) -> None:
+        word = self._mpi.INT64_T
+        self._comm.Alltoallv([words, counts.tolist(), word], [received, incoming.tolist(), word])
+
+    def _raise_alarm(self) -> None:
+        others = (rank for rank in range(self.size) if rank != self.rank)
+        self._alarms = [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
+
+    def _alarm_raised(self) -> bool:
+        return self._comm.Iprobe(tag=_ALARM_TAG)
+
+    def _clear_alarms(self, failed: list[int]) -> None:
+        for rank in failed:
+            if rank != self.rank:
+                self._comm.Recv(bytearray(), rank, _ALARM_TAG)
+        self._mpi.Request.Waitall(self._alarms)
+
+    def is_cuda_aware(self) -> bool:
+        library = self._mpi.Get_library_version().upper()
+        if "CRAY" in library:
+            return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
+        with contextlib.suppress(OSError, AttributeError):
+            # Looking a symbol up in the extension also searches the MPI library that it loaded.
+            return ctypes.CDLL(self._mpi.__file__).MPIX_Query_cuda_support() == 1
+        return "MVAPICH" in library and os.environ.get("MV2_USE_CUDA") == "1"
+
+    def close(self) -> None:
+        self._comm.Free()
+
+
+def library_version() -> str:
+    return " ".join(_mpi().Get_library_version().splitlines()[0].replace("\0", "").split())

@@ -1,0 +1,164 @@
+"""Cutting a grid into blocks that overlap in one layer, and dealing the blocks to ranks."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .source import Box
+
+#: A block of about this many voxels keeps its working set in cache; by number of dimensions.
+BLOCK_VOXELS = {1: 1 << 16, 2: 1 << 16, 3: 1 << 18, 4: 1 << 16}
+#: Below this, more blocks cost more than idle workers do.
+LEAST_BLOCK_VOXELS = 1 << 14
+#: Indices within a block have 32 bits.
+MOST_BLOCK_VOXELS = 1 << 23
+#: A source that is not in memory is read in tiles of many blocks, up to this size...
+TILE_VOXELS = 260**3
+#: ...or up to this one, if a smaller tile would cut through compressed chunks.
+MOST_TILE_VOXELS = 1 << 28
+
+
+class Axis(NamedTuple):
+    """One axis of the vertex grid."""
+
+    start: int  #: -1 where the T construction adds a layer
+    stop: int
+    periodic: bool = False
+    connected: bool = True  #: False along a stack of separate images
+    chunk: int = 1
+
+
+class Span(NamedTuple):
+    """A block's vertices along one axis."""
+
+    start: int
+    stop: int
+    lower_cut: bool = False
+    upper_cut: bool = False
+    seam: bool = False  #: the two layers that close a periodic axis: the last and the first
+
+
+Block = tuple[Span, ...]
+
+
+@dataclass(eq=False)
+class Tile:
+    """A box of values that is read at once, for some number of blocks."""
+
+    box: Box
+    blocks: int
+
+
+class Leaf(NamedTuple):
+    block: Block
+    tile: Tile
+
+
+class Cover:
+    """The blocks of a grid. They are ordered by halving it again and again."""
+
+    def __init__(
+        self, axes: Sequence[Axis], edges: Sequence[int], cuts: Sequence[Sequence[int]] | None = None
+    ) -> None:
+        """`cuts` lists, for each axis, layers at which blocks must meet."""
+        self.axes = axes
+        self.spans = [
+            _spans(axis, edge, forced)
+            for axis, edge, forced in zip(axes, edges, cuts or [()] * len(axes), strict=True)
+        ]
+        self.whole = tuple(range(len(spans)) for spans in self.spans)
+        small = _voxels(self._box(self.whole)) <= TILE_VOXELS
+        self._grain = [max(edge, 1 if small else a.chunk) for a, edge in zip(axes, edges, strict=True)]
+
+    def share(self, rank: int, ranks: int, tiled: bool) -> list:
+        """One rank's blocks, as nested lists with `Leaf`s at the ends."""
+        total = _count(self.whole)
+        first, last = -(-rank * total // ranks), -(-(rank + 1) * total // ranks)
+        return self._tree(self.whole, first, last, tiled, None)
+
+    def starting_in(self, box: Box, tiled: bool) -> list:
+        """The blocks whose first real vertex lies in `box`, likewise."""
+        region = []
+        for spans, wanted in zip(self.spans, box, strict=True):
+            inside = [i for i, s in enumerate(spans) if wanted.start <= max(s.start, 0) < wanted.stop]
+            region.append(range(inside[0], inside[-1] + 1) if inside else range(0))
+        return self._tree(tuple(region), 0, _count(region), tiled, None)
+
+    def _tree(
+        self, region: tuple[range, ...], first: int, last: int, tiled: bool, tile: Tile | None
+    ) -> list:
+        """The blocks from the `first` up to the `last` of those in `region`."""
+        count = _count(region)
+        if max(first, 0) >= min(last, count):
+            return []
+        box = self._box(region)
+        if count == 1:
+            block = tuple(spans[r[0]] for spans, r in zip(self.spans, region, strict=True))
+            return [Leaf(block, tile or Tile(box, 1))]
+        axis = max(
+            (a for a in range(len(region)) if len(region[a]) > 1),
+            key=lambda a: (not self.axes[a].connected, (box[a].stop - box[a].start) / self._grain[a]),
+        )
+        if tiled and tile is None and first <= 0 and count <= last:
+            within_chunk = box[axis].stop - box[axis].start <= self.axes[axis].chunk + 2
+            if _voxels(box) <= (MOST_TILE_VOXELS if within_chunk else TILE_VOXELS):
+                tile = Tile(box, count)
+        middle = len(region[axis]) // 2
+        low, high = (
+            (*region[:axis], part, *region[axis + 1 :])
+            for part in (region[axis][:middle], region[axis][middle:])
+        )
+        halves = [
+            self._tree(low, first, last, tiled, tile),
+            self._tree(high, first - _count(low), last - _count(low), tiled, tile),
+        ]
+        return halves if all(halves) else halves[0] or halves[1]
+
+    def _box(self, region: tuple[range, ...]) -> Box:
+        return tuple(
+            slice(spans[r[0]].start, spans[r[-1]].stop)
+            for spans, r in zip(self.spans, region, strict=True)
+        )
+
+
+def block_edges(axes: Sequence[Axis], block: int | None, workers: int) -> list[int]:
+    """The edge of a block on each axis. By default, short axes leave room for the long ones."""
+    lengths = [axis.stop - axis.start for axis in axes]
+    connected = [a for a, axis in enumerate(axes) if axis.connected]
+    room = min(BLOCK_VOXELS[len(connected)], math.prod(lengths) // workers)
+    room = max(room, LEAST_BLOCK_VOXELS) if block is None else MOST_BLOCK_VOXELS
+    edges = [1] * len(axes)
+    for done, a in enumerate(sorted(connected, key=lengths.__getitem__)):
+        fair = round(room ** (1 / (len(connected) - done)))
+        edges[a] = max(1, min(lengths[a], fair, block or fair))
+        room = max(room // (edges[a] + (2 if edges[a] < 8 else 0)), 1)  # thin: the border counts
+    if not axes[0].connected:
+        edges[0] = max(1, BLOCK_VOXELS[len(connected)] // math.prod(edges))
+    return edges
+
+
+def _spans(axis: Axis, edge: int, forced: Sequence[int]) -> list[Span]:
+    if not axis.connected:
+        return [Span(i, min(i + edge, axis.stop)) for i in range(axis.start, axis.stop, edge)]
+    last = axis.stop - 1
+    if last == axis.start:
+        return [Span(axis.start, axis.stop)]
+    cuts = []
+    for low, high in itertools.pairwise(sorted({axis.start, last, *forced})):
+        parts = -(-(high - low) // edge)
+        cuts += range(low, high, -(-(high - low) // parts))
+    spans = [
+        Span(low, high + 1, axis.periodic or low > axis.start, axis.periodic or high < last)
+        for low, high in itertools.pairwise([*cuts, last])
+    ]
+    return [*spans, Span(last, last + 2, True, True, seam=True)] if axis.periodic else spans
+
+
+def _count(region: Sequence[range]) -> int:
+    return math.prod(len(indices) for indices in region)
+
+
+def _voxels(box: Box) -> int:
+    return math.prod(span.stop - span.start for span in box)

@@ -1,0 +1,216 @@
+"""A source and the options that together define a filtered complex on a grid."""
+
+import math
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from cadmus_kernels.cells import POSITION_BITS
+from cadmus_kernels.jit import Array
+
+from .._errors import InputError, shape_text
+from .._options import Options
+from .cover import Axis, Block
+from .layout import Layout, layout_for
+from .source import Box, Source, box_shape, intersect, relative
+from .stencil import stencil_for
+from .values import float_type, inexact, key_rule, may_round
+
+MOST_VOXELS = 1 << (62 - POSITION_BITS)
+
+
+class Patch(NamedTuple):
+    """Values that were read, with the axes of the field, and which of them are left out."""
+
+    box: Box
+    values: Any
+    left_out: Any | None
+
+
+class Field:
+    """The vertex grid that the algorithm sees.
+
+    Axes of length 1 are dropped, or doubled if periodic. The T construction is the V construction
+    of the dual grid, run backwards and relative to the voxels left out; a layer of such voxels
+    surrounds the grid. Nothing is copied for any of this: it happens as blocks are read.
+    """
+
+    def __init__(
+        self, source: Source, options: Options, exclude: Source | None = None, stacked: bool = False
+    ) -> None:
+        """With `stacked`, the first axis counts separate images."""
+        self.source, self.exclude, self.options = source, exclude, options
+        self.image_shape = source.shape[stacked:]
+        self.floats = float_type(source.dtype, source.name)
+        self._check_shape()
+        self.periodic = options.periodic_axes(len(self.image_shape))
+        self.dual = options.construction == "T"
+        self.rule = key_rule(self.floats, options.superlevel, self.dual, options.threshold)
+        #: What stands in for a voxel that is left out.
+        self.never = -math.inf if options.superlevel else math.inf
+        periodic = (False,) * stacked + self.periodic
+        connected = [a for a in range(stacked, len(periodic)) if source.shape[a] > 1 or periodic[a]]
+        connected = connected or [len(periodic) - 1]
+        #: The axis of the source behind each axis of the field.
+        self.source_axes = [0] * stacked + connected
+        self.stencil = stencil_for(options.construction == "freudenthal", len(connected))
+        self.axes = []
+        self._lengths = []
+        for a in self.source_axes:
+            length = max(source.shape[a], 1 + periodic[a])
+            pad = int(self.dual and a in connected and not periodic[a])
+            self.axes.append(Axis(-pad, length + pad, periodic[a], a in connected, source.chunks[a]))
+            self._lengths.append(length)
+        self._strides = [math.prod(self._lengths[a + 1 :]) for a in range(len(self.axes))]
+
+    def _check_shape(self) -> None:
+        name, shape = self.source.name, self.image_shape
+        most = 3 if self.options.construction == "freudenthal" else 4
+        if not 1 <= len(shape) <= most:
+            raise InputError(
+                f"{name} has {len(shape)} axes ({shape_text(shape)}), but the "
+                f"{self.options.construction} construction takes 1 to {most}."
+            )
+        if 0 in self.source.shape:
+            raise InputError(f"{name} is empty: its shape is {shape_text(self.source.shape)}.")
+        if math.prod(max(n, 2) for n in self.source.shape) > MOST_VOXELS:
+            raise InputError(f"{name} has the shape {shape_text(shape)}: more than 2^55 voxels.")
+        if self.exclude is not None and self.exclude.shape != self.source.shape:
+            raise InputError(
+                f"{self.exclude.name} has the shape {shape_text(self.exclude.shape)}, but {name} "
+                f"has {shape_text(self.source.shape)}. They must be the same."
+            )
+
+    @property
+    def dims(self) -> int:
+        """How many dimensions the diagram has. Only a torus has homology in the top one."""
+        return len(self.image_shape) + any(self.periodic)
+
+    @property
+    def tiled(self) -> bool:
+        return not all(source.resident for source in (self.source, self.exclude) if source)
+
+    def layout(self, block: Block, room: tuple[int, ...] | None = None) -> Layout:
+        """The layout of a block, or one of the shape `room` that it fits in."""
+        steps = tuple(
+            stride * (length - 1 if span.seam else 1)
+            for span, stride, length in zip(block, self._strides, self._lengths, strict=True)
+        )
+        shape = room or tuple(span.stop - span.start for span in block)
+        return layout_for(self.stencil, shape, tuple(span.seam for span in block), steps)
+
+    def first_index(self, block: Block) -> int:
+        """The global index of the voxel that comes first in the block's memory."""
+        spans = zip(block, self._strides, strict=True)
+        return sum(span.start * stride for span, stride in spans if not span.seam)
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self._lengths)
+
+    def restore_voxels(self, voxels: Array) -> None:
+        """Turn global indices into flat indices of the source, which differ if an axis was doubled."""
+        lengths = [self.source.shape[a] for a in self.source_axes]
+        if lengths != self._lengths:
+            places = np.unravel_index(voxels[voxels >= 0], self._lengths)
+            voxels[voxels >= 0] = np.ravel_multi_index(places, lengths, mode="wrap")
+
+    def read(self, box: Box) -> Patch:
+        """The real voxels in a box of the field; on a periodic axis it may go on past the end."""
+        box = tuple(
+            span if axis.periodic else slice(max(span.start, 0), min(span.stop, length))
+            for span, axis, length in zip(box, self.axes, self._lengths, strict=True)
+        )
+        whole = [slice(0, 1)] * len(self.source.shape)
+        for a, span in zip(self.source_axes, box, strict=True):
+            whole[a] = span
+        values, left_out = self._read_wrapped(tuple(whole))
+        shape = box_shape(box)
+        return Patch(box, values.reshape(shape), None if left_out is None else left_out.reshape(shape))
+
+    def _read_wrapped(self, box: Box) -> tuple[Any, Any | None]:
+        for a, (span, length) in enumerate(zip(box, self.source.shape, strict=True)):
+            if span.stop <= length:
+                continue
+            before, after = box[:a], box[a + 1 :]
+            start = span.start % length
+            head = self._read_wrapped((*before, slice(start, length), *after))
+            if start == 0:  # the first layer is at hand already
+                first = (*[slice(None)] * a, slice(0, 1))
+                tail = head[0][first], None if head[1] is None else head[1][first]
+            else:
+                tail = self._read_wrapped((*before, slice(0, 1), *after))
+            parts = [head] + [tail] * (span.stop - span.start - (length - start))
+            values = self.source.xp.concatenate([part[0] for part in parts], axis=a)
+            if head[1] is None:
+                return values, None
+            return values, self.source.xp.concatenate([part[1] for part in parts], axis=a)
+        values, left_out = self.read_source(box)
+        if may_round(values.dtype) and _kept(inexact(values), left_out).any():
+            self.refuse()
+        return values, left_out
+
+    def read_source(self, box: Box) -> tuple[Any, Any | None]:
+        """Values and voxels left out, in a box of the source."""
+        values, left_out = self.source.read(box), None
+        if isinstance(values, np.ma.MaskedArray):
+            values, left_out = values.data, np.ma.getmaskarray(values)
+        if self.exclude is not None:
+            excluded = self.exclude.read(box)
+            if isinstance(excluded, np.ma.MaskedArray):
+                excluded = excluded.data
+            excluded = self.source.xp.asarray(excluded).astype(bool, copy=False)
+            left_out = excluded if left_out is None else left_out | excluded
+        return values, left_out
+
+    def stage(self, patch: Patch, block: Block, window: Any) -> None:
+        """Copy a block's values into a float array of its shape, on the patch's device."""
+        spans = tuple(slice(span.start, span.stop) for span in block)
+        real = intersect(spans, patch.box)
+        assert real is not None
+        if real != spans:
+            for axis, (span, have) in enumerate(zip(spans, real, strict=True)):
+                for missing, layer in ((span.start < have.start, 0), (span.stop > have.stop, -1)):
+                    if missing:
+                        window[(*[slice(None)] * axis, layer)] = self.never
+            window = window[relative(real, spans)]
+        inside = relative(real, patch.box)
+        with np.errstate(over="ignore", invalid="ignore"):  # only where left out
+            window[...] = patch.values[inside]
+        if patch.left_out is not None:
+            self.source.xp.copyto(window, self.never, where=patch.left_out[inside])
+
+    def found_nan(self) -> None:
+        if self.options.nan == "error":
+            self.refuse()
+
+    def refuse(self) -> NoReturn:
+        """Name the first bad voxel, whichever block came across one."""
+        found = []
+        for box in self.source.slabs():
+            if found and box[0].start > min(found)[0][0]:
+                continue
+            values, left_out = self.read_source(box)
+            bad = (values != values) & (self.options.nan == "error")
+            bad = _kept(bad | inexact(values) if may_round(values.dtype) else bad, left_out)
+            if bad.any():
+                at = np.unravel_index(int(bad.argmax()), bad.shape)
+                voxel = tuple(int(i) + span.start for i, span in zip(at, box, strict=True))
+                found.append((voxel, values[at].item()))
+        if not found:
+            raise InputError(f"{self.source.name} has a NaN or an inexact value in a shared layer.")
+        voxel, value = min(found)
+        name, voxel = self.source.blame(voxel)
+        if value != value:
+            raise InputError(
+                f"{name} has a NaN at voxel {voxel}. "
+                "Leave such voxels out with nan='exclude' (--nan exclude), or fill them."
+            )
+        raise InputError(
+            f"{name} has the value {value!s} at voxel {voxel}, which float64 cannot "
+            "hold exactly. Shift, rank or round the values first."
+        )
+
+
+def _kept(flags: Any, left_out: Any | None) -> Any:
+    return flags if left_out is None else flags & ~left_out

@@ -1,0 +1,65 @@
+"""Separate images, presented as one stack."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .source import Box, Source, box_shape
+
+
+class StackSource(Source):
+    """Arrays of one type along a new first axis. Smaller ones are padded with masked voxels."""
+
+    resident = True
+
+    def __init__(self, images: Sequence[Any], names: Sequence[str]) -> None:
+        shapes = {image.shape for image in images}
+        super().__init__(names[0], (len(images), *map(max, zip(*shapes, strict=True))), images[0].dtype)
+        self._images, self._names = images, names
+        self._plain = len(shapes) == 1 and not any(map(np.ma.isMaskedArray, images))
+
+    def read(self, box: Box) -> Any:
+        images, within = self._images[box[0]], box[1:]
+        if self._plain:
+            whole = box_shape(within) == self.shape[1:]
+            return np.array(images if whole else [image[within] for image in images], self.dtype)
+        values, masked = np.zeros(box_shape(box), self.dtype), np.ones(box_shape(box), bool)
+        for i, image in enumerate(images):
+            piece = image[within]
+            place = (i, *map(slice, piece.shape))
+            values[place], masked[place] = piece, np.ma.getmask(piece)
+        return np.ma.MaskedArray(values, masked)
+
+    def blame(self, voxel: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:
+        return self._names[voxel[0]], voxel[1:]
+
+
+class RepeatedSource(Source):
+    """The same image all along a new first axis."""
+
+    def __init__(self, image: Source, count: int) -> None:
+        super().__init__(image.name, (count, *image.shape), image.dtype)
+        self._image, self.xp, self.resident = image, image.xp, image.resident
+
+    def read(self, box: Box) -> Any:
+        return self.xp.broadcast_to(self._image.read(box[1:]), box_shape(box))
+
+
+def stackable(images: Sequence[Any], may_pad: bool) -> list[list[int]]:
+    """Groups of images, by index, that can share a stack with little padding."""
+    groups = defaultdict(list)
+    rounded = {
+        shape: tuple(map(_round_up, shape)) if may_pad else shape
+        for shape in {image.shape for image in images}
+    }
+    for i, image in enumerate(images):
+        groups[image.dtype, rounded[image.shape]].append(i)
+    return list(groups.values())
+
+
+def _round_up(length: int) -> int:
+    """To a power of two, or one and a half times one."""
+    step = 1 << max(length.bit_length() - 2, 0)
+    return -(-length // step) * step

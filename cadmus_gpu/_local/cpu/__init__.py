@@ -1,0 +1,1 @@
+"""The local phase on CPU threads."""

@@ -1,0 +1,99 @@
+"""One block of a grid on one CPU thread: its critical cells and their coboundary."""
+
+import itertools
+
+import numpy as np
+
+from cadmus_kernels.cells import Ledger
+from cadmus_kernels.cpu import coboundary, critical
+from cadmus_kernels.cpu.coboundary import Critical
+from cadmus_kernels.flow import FULL
+from cadmus_kernels.graph import Graph
+from cadmus_kernels.jit import Array
+from cadmus_kernels.stars import Stars
+
+from ..._grid.cover import Block
+from ..._grid.field import Field, Patch
+from ..settle import Goal
+from .scratch import Scratch
+
+
+class MorseBlock:
+    """A `Coboundary` whose arrays live in `scratch`."""
+
+    def __init__(self, field: Field, patch: Patch, block: Block, goal: Goal, scratch: Scratch) -> None:
+        self._scratch = scratch
+        self._layout = layout = field.layout(block)
+        sites = layout.sites(block)
+        values = scratch.take("values", layout.padded, field.floats)
+        field.stage(patch, block, values[layout.window(block)])
+        keys = values.reshape(-1).view(f"i{field.floats.itemsize}")
+        if critical.make_keys(keys, sites, field.rule):
+            field.found_nan()
+        stencil = layout.stencil
+        if stencil.bitwise or stencil.tabulated:
+            matching = stencil.matchings[0]
+        else:
+            matching = scratch.take("matching", (layout.size, len(stencil.star)), np.uint8)
+        state = scratch.take("state", layout.size, np.int64)
+        self._stars = Stars(keys, state, matching, field.rule.absent, stencil.bitwise)
+
+        found = self._find_critical(sites, layout.size // 2 + 1)
+        if found.count.max() >= found.names.shape[1]:
+            found = self._find_critical(sites, int(found.count.max()) + 1)
+        counts = [n if dim in goal.cell_dims else 0 for dim, n in enumerate(found.count.tolist())]
+        found.count[:] = counts
+        self.first = tuple(itertools.accumulate(counts, initial=0))
+        self.cells = scratch.take("cells", (self.first[-1], 3), np.int64)
+        index = scratch.take("index", (len(counts), max(counts)), np.int32)
+        critical.sort_cells(
+            self._stars, sites, stencil.tables, layout.placement, field.first_index(block), found,
+            scratch.sort_space(max(counts)), self.cells, index,
+        )  # fmt: skip
+        self._critical = [Critical(found.names[d, :n], index[d, :n]) for d, n in enumerate(counts)]
+
+    def _find_critical(self, sites: Array, room: int) -> critical.Found:
+        layout, stencil, take = self._layout, self._layout.stencil, self._scratch.take
+        found = critical.Found(
+            take("names", (stencil.ndim + 1, room), np.int64),
+            np.zeros(stencil.ndim + 1, np.int64),
+            take("marks", critical.RUN, np.uint32),
+            take("marked", critical.RUN + 1, np.uint32),
+        )
+        rows = self._stars, sites, layout.neighbours, layout.margin, stencil.tables
+        if stencil.bitwise:
+            critical.find_cubical(*rows, found)
+        elif stencil.tabulated:
+            critical.find_tabulated(*rows, stencil.matchings[1], found)
+        else:
+            critical.find_one_by_one(self._stars, sites, layout.tips, stencil.tables, found)
+        return found
+
+    def ends(self, ledger: Ledger, graph: Graph, dim: int) -> Array:
+        node_dim, edge_dim = (dim + 1, dim) if graph.dual else (dim, dim + 1)
+        paths = self._layout.paths[node_dim]
+        memo, epoch = self._scratch.memo(self._layout.size * len(paths.corners), len(self.cells) + 1)
+        ends = self._scratch.take("ends", (graph.edges, 2), np.int32)
+        nodes, edges = self._critical[node_dim], self._critical[edge_dim]
+        coboundary.find_ends(self._stars, paths, memo, epoch, ledger, graph, nodes, edges, ends)
+        return ends
+
+    def entries(self, ledger: Ledger, dim: int) -> Array:
+        paths, take = self._layout.paths[dim], self._scratch.take
+        columns, rows = self._critical[dim : dim + 2]
+        slots = self._layout.size * len(paths.corners)
+        stack = take("stack", (slots, 5), np.int32)
+        handles = take("handles", len(rows.names), np.int32)
+        room = 4 * self._layout.size + 16 * len(columns.names)
+        while room < 1 << 31:
+            pool = take("sets", room, np.int32)
+            memo, epoch = self._scratch.memo(slots, room)
+            count = coboundary.find_boundaries(
+                self._stars, paths, memo, epoch, ledger, columns, rows, stack, pool, handles
+            )
+            if count != FULL:
+                entries = take("entries", (count, 2), np.int32)
+                coboundary.list_entries(rows, pool, handles, entries)
+                return entries
+            room *= 4
+        raise MemoryError("the coboundary of one block is too dense; choose a smaller block")

@@ -1,0 +1,68 @@
+"""Working memory that a thread keeps from one block to the next."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.cpu.sort import DIGIT_BITS, SortSpace
+from cadmus_kernels.jit import Array
+
+#: Larger arrays than this are not kept, so that one big merge does not pin its memory.
+MOST_KEPT_BYTES = 1 << 25
+
+_idle: list["Scratch"] = []
+
+
+class Scratch:
+    """Fresh pages cost more than most of what is done with them, so arrays are used again."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+        self._memo = np.zeros(0, np.int32)
+        self._epoch = 1
+
+    def take(self, name: str, shape: int | tuple[int, ...], dtype: Any) -> Array:
+        """An array of garbage, valid until the same name is taken again."""
+        size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+        if size > MOST_KEPT_BYTES:
+            return np.empty(shape, dtype)
+        buffer = self._buffers.get(name)
+        if buffer is None or len(buffer) < size:
+            buffer = self._buffers[name] = np.empty(size + size // 2, np.uint8)
+        return np.ndarray(shape, dtype, buffer)
+
+    def sort_space(self, n: int) -> SortSpace:
+        return SortSpace(
+            self.take("sort keys", (2, n), np.int64),
+            self.take("sort order", (2, n), np.int32),
+            self.take("sort counts", 1 << DIGIT_BITS, np.uint32),
+        )
+
+    def memo(self, slots: int, answers: int) -> tuple[Array, int]:
+        """A memo with nothing in it, and its epoch, for answers below `answers`."""
+        if len(self._memo) < slots or self._epoch + answers >= 1 << 31:
+            self._memo, self._epoch = np.zeros(max(slots, len(self._memo)), np.int32), 1
+        epoch = self._epoch
+        self._epoch += answers
+        return self._memo, epoch
+
+
+@contextlib.contextmanager
+def borrowed() -> Iterator[Scratch]:
+    try:
+        scratch = _idle.pop()
+    except IndexError:
+        scratch = Scratch()
+    yield scratch
+    if scratch._memo.nbytes <= MOST_KEPT_BYTES:
+        _idle.append(scratch)
+
+
+def grown(array: Array, used: int, room: int) -> Array:
+    """A longer array that starts with the same `used` rows, and has `room` more at least."""
+    longer = np.empty((2 * used + room, *array.shape[1:]), array.dtype)
+    longer[:used] = array[:used]
+    return longer

@@ -1,0 +1,92 @@
+"""The options of a computation, checked once."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ._errors import InputError
+
+CONSTRUCTIONS = ("V", "T", "freudenthal")
+DEVICES = ("auto", "cpu", "cuda")
+TRANSPORTS = ("auto", "device", "host")
+NAN_POLICIES = ("error", "exclude")
+
+
+@dataclass
+class Options:
+    """The keyword arguments of the public functions; `persistence` describes them."""
+
+    superlevel: bool = False
+    max_dim: int | None = None
+    min_persistence: float = 0.0
+    construction: str = "V"
+    periodic: bool | Sequence[bool] = False
+    nan: str = "error"
+    threshold: float | None = None
+    block: int | None = None
+    threads: int | None = None
+    device: str = "auto"
+    transport: str = "auto"
+    gather: bool = True
+
+    def __post_init__(self) -> None:
+        self.superlevel = _flag("superlevel", self.superlevel)
+        self.gather = _flag("gather", self.gather)
+        self.max_dim = _whole("max_dim", self.max_dim, least=0)
+        self.block = _whole("block", self.block, least=1)
+        self.threads = _whole("threads", self.threads, least=1)
+        self.min_persistence = _real("min_persistence", self.min_persistence)
+        if self.min_persistence < 0:
+            raise InputError(f"min_persistence must not be negative, got {self.min_persistence}.")
+        if self.threshold is not None:
+            self.threshold = _real("threshold", self.threshold)
+        self.construction = _choice("construction", self.construction, CONSTRUCTIONS)
+        self.nan = _choice("nan", self.nan, NAN_POLICIES)
+        self.device = _choice("device", self.device, DEVICES)
+        self.transport = _choice("transport", self.transport, TRANSPORTS)
+
+    def periodic_axes(self, ndim: int) -> tuple[bool, ...]:
+        try:
+            flags = list(self.periodic)  # type: ignore[arg-type]
+        except TypeError:
+            flags = [self.periodic] * ndim
+        if len(flags) != ndim:
+            raise InputError(
+                f"periodic has {len(flags)} flags, but the grid has {ndim} axes. "
+                "Give one flag an axis, or True for all."
+            )
+        return tuple(_flag("periodic", flag) for flag in flags)
+
+    def record(self, *names: str) -> dict[str, Any]:
+        """The options that shape any diagram, and those named, as a result stores them."""
+        common = ("superlevel", "max_dim", "min_persistence")
+        return {name: getattr(self, name) for name in (*common, *names)}
+
+
+def _flag(name: str, value: Any) -> bool:
+    if getattr(value, "ndim", 0) or value not in (False, True):
+        raise InputError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def _whole(name: str, value: Any, least: int) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def _real(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or math.isnan(value):
+        raise InputError(f"{name} must be a number, got {value!r}.")
+    return float(value)
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")

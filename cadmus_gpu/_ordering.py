@@ -1,0 +1,73 @@
+"""From pairs as they were found to the rows of a diagram."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from cadmus_kernels.cpu import ordering
+from cadmus_kernels.cpu.ordering import Rows
+from cadmus_kernels.jit import Array
+
+from ._local.cpu.scratch import borrowed
+from ._local.tree import for_each
+
+#: The size of an average bucket, which should fit in cache.
+BUCKET_PAIRS = 1 << 13
+
+
+class Table(NamedTuple):
+    """Pairs sorted by dimension, birth voxel and death voxel."""
+
+    values: Array
+    voxels: Array
+    first: list[int]  #: where each dimension starts, then the number of rows
+
+
+def tabulate(pieces: list[Array], dims: int, voxels: int, superlevel: bool, threads: int) -> Table:
+    """Sort pairs of dimensions below `dims` and voxels below `voxels`. `pieces` is emptied."""
+    total = sum(len(piece) for piece in pieces)
+    threads = min(threads, total // BUCKET_PAIRS + 1)
+    shift = (voxels // (total // BUCKET_PAIRS + 1)).bit_length()
+    groups = _deal_evenly(pieces, threads)
+    pieces.clear()
+    counts = np.zeros((threads, dims, (voxels >> shift) + 1), np.int64)
+
+    def count(group: int) -> None:
+        for piece in groups[group]:
+            ordering.count_buckets(piece, shift, counts[group])
+
+    for_each(iter(range(threads)), count, threads)
+    sizes = counts.sum(axis=0)
+    starts = sizes.cumsum().reshape(sizes.shape) - sizes
+    cursors = starts + counts.cumsum(axis=0) - counts
+    rows = Rows(np.empty((total, 2)), np.empty((total, 2), np.int64))
+
+    def deal(group: int) -> None:
+        while groups[group]:
+            ordering.deal(groups[group].pop(), shift, -1 if superlevel else 1, cursors[group], rows)
+
+    def sort(bucket: tuple[int, int]) -> None:
+        start, size = bucket
+        with borrowed() as scratch:
+            spare = Rows(
+                scratch.take("values", (size, 2), np.float64),
+                scratch.take("pairs", (size, 2), np.int64),
+            )
+            ordering.sort_bucket(rows, start, size, scratch.sort_space(size), spare)
+
+    for_each(iter(range(threads)), deal, threads)
+    for_each(zip(starts[sizes > 1].tolist(), sizes[sizes > 1].tolist(), strict=True), sort, threads)
+    return Table(*rows, list(itertools.accumulate(sizes.sum(axis=1).tolist(), initial=0)))
+
+
+def _deal_evenly(pieces: list[Array], hands: int) -> list[list[Array]]:
+    groups: list[list[Array]] = [[] for _ in range(hands)]
+    loads = [0] * hands
+    for piece in pieces:
+        step = max(-(-len(piece) // hands), BUCKET_PAIRS)
+        for start in range(0, len(piece), step):
+            hand = loads.index(min(loads))
+            groups[hand].append(piece[start : start + step])
+            loads[hand] += len(groups[hand][-1])
+    return groups

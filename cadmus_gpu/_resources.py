@@ -1,0 +1,68 @@
+"""Choosing each rank's threads, device and transport."""
+
+import ctypes
+import socket
+import sys
+from typing import NamedTuple
+
+from ._distributed.comm import Communicator
+from ._errors import SetupError
+from ._local.backend import Backend
+from ._local.cpu.backend import CpuBackend
+from ._machine import default_threads, usable_cores
+from ._options import Options
+from ._profile import Profile
+
+
+class Resources(NamedTuple):
+    backend: Backend
+    reason: str  #: why this device
+    threads: int
+    transport: str  #: "device" if MPI gets device buffers, else "host"
+
+
+def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str = "") -> Resources:
+    """Collective. `cpu_only` names the feature in use, if any, that has no CUDA path."""
+    host, cores = socket.gethostname(), usable_cores()
+    everyone = comm.allgather((host, cores))
+    on_node = [rank for rank, (theirs, _) in enumerate(everyone) if theirs == host]
+    threads = options.threads or default_threads(cores, [everyone[rank][1] for rank in on_node])
+    backend: Backend = CpuBackend(threads, profile)
+    reason = "as asked"
+    if options.device != "cpu":
+        try:
+            if cpu_only:
+                raise SetupError(f"{cpu_only} run on the CPU only")
+            backend, reason = open_cuda(on_node.index(comm.rank), len(on_node), threads, profile)
+        except SetupError as obstacle:
+            if options.device == "cuda":
+                raise SetupError(f"Cannot use the device 'cuda': {obstacle}.") from obstacle
+            reason = str(obstacle)
+    return Resources(backend, reason, threads, _transport(options.transport, backend, comm))
+
+
+def open_cuda(node_rank: int, node_size: int, threads: int, profile: Profile) -> tuple[Backend, str]:
+    """The CUDA backend and its GPU's name. The driver is tried first, as CuPy is slow to import."""
+    if "cupy" not in sys.modules:
+        try:
+            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        except OSError:
+            raise SetupError("no NVIDIA driver was found") from None
+    try:
+        from ._local.cuda.backend import CudaBackend
+    except ImportError as error:
+        raise SetupError(
+            f"{str(error).strip().splitlines()[0]}; install the GPU libraries with "
+            "pip install 'cadmus-gpu[cuda12]' or 'cadmus-gpu[cuda13]'"
+        ) from error
+    backend = CudaBackend(node_rank, node_size, threads, profile)
+    return backend, backend.description
+
+
+def _transport(asked: str, backend: Backend, comm: Communicator) -> str:
+    """One choice for all ranks: device buffers only if every rank can take them."""
+    on_gpu = backend.name == "cuda"
+    if asked == "device" and not on_gpu:
+        raise SetupError("transport 'device' needs a GPU on every rank, but this one runs on the CPU.")
+    direct = on_gpu and (asked == "device" or (asked == "auto" and comm.is_cuda_aware()))
+    return "device" if all(comm.allgather(direct)) else "host"

@@ -1,0 +1,112 @@
+"""The table of cells that local reduction works on, and the pairs that it gives.
+
+A row of the table is (key, uid, share). Rows are sorted by dimension, then by (key, uid), which is
+the filtration order. So columns are reduced from the highest index down, and the *low* of a column
+is its smallest index.
+
+`share` is 0 for an interior cell. Of n copies of a shared cell, the owner's has 1 - n and each
+other has 1: the sum over merged blocks is 0 exactly when the cell has become interior.
+"""
+
+from typing import NamedTuple
+
+from .jit import Array, shared
+from .keys import key_value
+
+KEY, UID, SHARE = 0, 1, 2
+
+#: A uid is (voxel << POSITION_BITS) + the cell's position in that voxel's star.
+POSITION_BITS = 7
+POSITION_MASK = (1 << POSITION_BITS) - 1
+
+#: A pair is (birth key, birth voxel << POSITION_BITS | dimension, death key, death voxel).
+BIRTH_KEY, BIRTH_AT, DEATH_KEY, DEATH_AT = 0, 1, 2, 3
+
+NONE = -1
+
+# What is known of a cell.
+FINAL = 1  #: its pair is settled, and it leaves the computation
+CLEARED = 2  #: it is the low of some column, so its own column will reduce to zero
+COMPRESSED = 4  #: its column will have a low, so its own row is no column's low
+KEPT = 8  #: it has an entry in the residual
+
+
+class Ledger(NamedTuple):
+    """The cells, and what local reduction has found out about them."""
+
+    cells: Array
+    fate: Array
+    partner: Array  #: the low of each column in a final pair, else NONE
+
+
+class Wanted(NamedTuple):
+    """Which pairs are worth keeping."""
+
+    finite: int  #: bit k is set to keep finite pairs that a k-cell begins
+    essential: int  #: likewise for essential classes
+    min_persistence: float
+
+
+@shared
+def is_shared(ledger: Ledger, cell: int) -> bool:
+    return ledger.cells[cell, SHARE] != 0
+
+
+@shared
+def has_column(ledger: Ledger, cell: int) -> bool:
+    return (ledger.fate[cell] & (FINAL | CLEARED)) == 0
+
+
+@shared
+def has_row(ledger: Ledger, cell: int) -> bool:
+    """Of the blocks that hold a shared cell, only the owner writes its row."""
+    return (ledger.fate[cell] & (FINAL | COMPRESSED)) == 0 and ledger.cells[cell, SHARE] <= 0
+
+
+@shared
+def finalise(ledger: Ledger, column: int, low: int) -> None:
+    ledger.partner[column] = low
+    ledger.fate[column] = FINAL
+    ledger.fate[low] = FINAL
+
+
+@shared
+def keep_entry(ledger: Ledger, column: int, row: int) -> bool:
+    """Whether an entry stays in the residual; if so, both of its cells are marked to stay."""
+    if (ledger.fate[column] | ledger.fate[row]) & FINAL:
+        return False
+    ledger.fate[column] |= KEPT
+    ledger.fate[row] |= KEPT
+    return True
+
+
+@shared
+def stays(ledger: Ledger, cell: int) -> bool:
+    """A shared cell stays even with no entries: it may be an essential class."""
+    return (ledger.fate[cell] & KEPT) != 0 or is_shared(ledger, cell)
+
+
+@shared
+def is_wanted(cells: Array, birth: int, death: int, dim: int, wanted: Wanted) -> bool:
+    if death == NONE:
+        return (wanted.essential >> dim) & 1 == 1
+    if cells[birth, KEY] == cells[death, KEY] or (wanted.finite >> dim) & 1 == 0:
+        return False
+    return key_value(cells[death, KEY]) - key_value(cells[birth, KEY]) > wanted.min_persistence
+
+
+@shared
+def begins_pair(ledger: Ledger, cell: int, dim: int, wanted: Wanted) -> bool:
+    """Whether a cell that does not stay is the birth of a wanted pair or essential class."""
+    low = ledger.partner[cell]
+    if low == NONE and ledger.fate[cell] & FINAL:
+        return False
+    return is_wanted(ledger.cells, cell, low, dim, wanted)
+
+
+@shared
+def write_pair(cells: Array, birth: int, death: int, dim: int, pairs: Array, at: int) -> None:
+    pairs[at, BIRTH_KEY] = cells[birth, KEY]
+    pairs[at, BIRTH_AT] = (cells[birth, UID] & ~POSITION_MASK) | dim
+    pairs[at, DEATH_KEY] = 0 if death == NONE else cells[death, KEY]
+    pairs[at, DEATH_AT] = NONE if death == NONE else cells[death, UID] >> POSITION_BITS

@@ -1,0 +1,50 @@
+"""Arithmetic on columns over Z/2, which are sorted runs of row indices in a pool."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Array, shared
+
+
+class Matrix(NamedTuple):
+    """Column c is pool[start[c] : start[c] + length[c]], with its low first.
+
+    A column that changes is written to free space at the end of the pool.
+    """
+
+    start: Array
+    length: Array
+    pool: Array
+    pivot: Array  #: by row: the column whose low it is, or NONE
+
+
+@shared
+def add_columns(pool: Array, a: int, a_length: int, b: int, b_length: int, out: int) -> int:
+    """Write the sum of the sorted runs at a and b to `out`, and return its length."""
+    a_end, b_end, at = a + a_length, b + b_length, out
+    while (a < a_end) & (b < b_end):  # no branch on the data: it would be a coin toss
+        x, y = pool[np.uint64(a)], pool[np.uint64(b)]
+        pool[np.uint64(at)] = min(x, y)
+        at += x != y
+        a += x <= y
+        b += y <= x
+    if a == a_end:
+        a, a_end = b, b_end
+    while a < a_end:
+        pool[np.uint64(at)] = pool[np.uint64(a)]
+        at += 1
+        a += 1
+    return at - out
+
+
+@shared
+def is_left_of(column: int, other: int) -> bool:
+    """The coboundary matrix runs against the filtration. NONE is to the right of everything."""
+    return column > other
+
+
+@shared
+def survives_sparsify(shared_column: int, pivot: int) -> bool:
+    """A row stays in a shared column unless an ultrasparse column to the left cancels it."""
+    return not is_left_of(pivot, shared_column)

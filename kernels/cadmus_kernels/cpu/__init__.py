@@ -1,0 +1,1 @@
+"""Loops that run on one CPU thread, without the GIL."""

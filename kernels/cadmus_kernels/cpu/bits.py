@@ -1,0 +1,65 @@
+"""Bit operations that only the CPU uses, and the bit tree that sums columns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from ..cells import NONE
+from ..jit import Array, shared
+
+
+@intrinsic
+def trailing_zeros(context: Any, word: Any) -> Any:
+    """The index of the lowest set bit of a word that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], context.get_constant(types.boolean, True))
+
+    return types.int64(types.int64), generate
+
+
+class BitTree(NamedTuple):
+    """A working column as a 64-ary tree of bits (Bauer, Kerber, Reininghaus and Wagner, PHAT).
+
+    An upper bit may outlive the bits below it; `lowest` clears it when it finds that out.
+    """
+
+    leaves: Array
+    middle: Array
+    top: Array
+
+
+def empty_bit_tree(rows: int) -> BitTree:
+    return BitTree(*(np.zeros((rows >> shift) + 1, np.int64) for shift in (6, 12, 18)))
+
+
+@shared
+def toggle(tree: BitTree, row: int) -> None:
+    tree.leaves[np.uint64(row >> 6)] ^= 1 << (row & 63)
+    tree.middle[np.uint64(row >> 12)] |= 1 << (row >> 6 & 63)
+    tree.top[np.uint64(row >> 18)] |= 1 << (row >> 12 & 63)
+
+
+@shared
+def pop_low(tree: BitTree, bound: int) -> int:
+    """Remove and return the least row, which is not below `bound`; NONE if there is none."""
+    t = bound >> 18
+    while t < len(tree.top):
+        top = tree.top[np.uint64(t)]
+        if top == 0:
+            t += 1
+            continue
+        m = t << 6 | trailing_zeros(top)
+        middle = tree.middle[np.uint64(m)]
+        leaf = word = 0
+        if middle:
+            leaf = m << 6 | trailing_zeros(middle)
+            word = tree.leaves[np.uint64(leaf)]
+            rest = tree.leaves[np.uint64(leaf)] = word & (word - 1)
+            middle = tree.middle[np.uint64(m)] = middle & (middle - (rest == 0))
+        tree.top[np.uint64(t)] = top & (top - (middle == 0))
+        if word:
+            return leaf << 6 | trailing_zeros(word)
+    return NONE

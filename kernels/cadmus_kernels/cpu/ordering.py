@@ -1,0 +1,84 @@
+"""Putting pairs in their final order: by dimension, birth voxel and death voxel.
+
+Pairs are dealt into buckets by dimension and range of birth voxels; each bucket is then sorted
+in cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cells import BIRTH_AT, BIRTH_KEY, DEATH_AT, DEATH_KEY, NONE, POSITION_BITS, POSITION_MASK
+from ..jit import Array, compiled, shared
+from ..keys import key_value
+from .sort import SortSpace, radix_sort
+
+
+class Rows(NamedTuple):
+    """Births and deaths, side by side."""
+
+    values: Array
+    voxels: Array
+
+
+@compiled
+def dualise(pairs: Array, ndim: int) -> None:
+    """Turn pairs of the dual complex, whose time runs backwards, into pairs of the complex."""
+    for i in range(len(pairs)):
+        key, voxel = pairs[i, BIRTH_KEY], pairs[i, BIRTH_AT] >> POSITION_BITS
+        dim = ndim - (pairs[i, BIRTH_AT] & POSITION_MASK)
+        if pairs[i, DEATH_AT] != NONE:
+            key, pairs[i, DEATH_KEY] = pairs[i, DEATH_KEY], -key
+            voxel, pairs[i, DEATH_AT] = pairs[i, DEATH_AT], voxel
+            dim -= 1
+        pairs[i, BIRTH_KEY], pairs[i, BIRTH_AT] = -key, voxel << POSITION_BITS | dim
+
+
+@shared
+def _bucket(pairs: Array, i: int, shift: int) -> tuple[np.uint64, np.uint64]:
+    word = pairs[i, BIRTH_AT]
+    return np.uint64(word & POSITION_MASK), np.uint64(word >> (POSITION_BITS + shift))
+
+
+@compiled
+def count_buckets(pairs: Array, shift: int, counts: Array) -> None:
+    for i in range(len(pairs)):
+        counts[_bucket(pairs, i, shift)] += 1
+
+
+@compiled
+def deal(pairs: Array, shift: int, sign: int, cursors: Array, rows: Rows) -> None:
+    """Write each pair at the cursor of its bucket. `sign` is -1 for superlevel sets."""
+    for i in range(len(pairs)):
+        bucket = _bucket(pairs, i, shift)
+        at = np.uint64(cursors[bucket])
+        cursors[bucket] += 1
+        essential = pairs[i, DEATH_AT] == NONE
+        rows.values[at, 0] = key_value(sign * pairs[i, BIRTH_KEY])
+        rows.values[at, 1] = sign * np.inf if essential else key_value(sign * pairs[i, DEATH_KEY])
+        rows.voxels[at, 0] = pairs[i, BIRTH_AT] >> POSITION_BITS
+        rows.voxels[at, 1] = pairs[i, DEATH_AT]
+
+
+@compiled
+def sort_bucket(rows: Rows, start: int, count: int, space: SortSpace, spare: Rows) -> None:
+    for i in range(count):
+        space.keys[0, i] = rows.voxels[start + i, 0]
+        for side in range(2):
+            spare.values[i, side] = rows.values[start + i, side]
+            spare.voxels[i, side] = rows.voxels[start + i, side]
+    result = radix_sort(space, count)
+    keys, order = space.keys, space.order
+    for i in range(1, count):  # a voxel gives birth a few times at most: insertion sort
+        j = i
+        while (
+            j > 0
+            and keys[result, j - 1] == keys[result, j]
+            and spare.voxels[order[result, j - 1], 1] > spare.voxels[order[result, j], 1]
+        ):
+            order[result, j - 1], order[result, j] = order[result, j], order[result, j - 1]
+            j -= 1
+    for i in range(count):
+        for side in range(2):
+            rows.values[start + i, side] = spare.values[np.uint64(order[result, i]), side]
+            rows.voxels[start + i, side] = spare.voxels[np.uint64(order[result, i]), side]

@@ -1,0 +1,85 @@
+"""Parting the final pairs from the residual, and merging residuals."""
+
+from ..cells import KEY, NONE, SHARE, UID, Ledger, Wanted, begins_pair, is_wanted, keep_entry, stays, write_pair
+from ..jit import Array, compiled
+
+
+@compiled
+def keep_entries(ledger: Ledger, entries: Array) -> int:
+    """Move the entries that stay to the front, and count them."""
+    count = 0
+    for i in range(len(entries)):
+        if keep_entry(ledger, entries[i, 0], entries[i, 1]):
+            entries[count, 0], entries[count, 1] = entries[i, 0], entries[i, 1]
+            count += 1
+    return count
+
+
+@compiled
+def part_cells(
+    ledger: Ledger, first: Array, wanted: Wanted, pairs: Array, kept: Array, kept_first: Array,
+    new_index: Array,
+) -> int:  # fmt: skip
+    """Write the pairs and count them; write the cells that stay, and where each one went."""
+    pair_count = count = 0
+    for dim in range(len(first) - 1):
+        kept_first[dim] = count
+        for cell in range(first[dim], first[dim + 1]):
+            if stays(ledger, cell):
+                for field in range(3):
+                    kept[count, field] = ledger.cells[cell, field]
+                new_index[cell] = count
+                count += 1
+            elif begins_pair(ledger, cell, dim, wanted):
+                write_pair(ledger.cells, cell, ledger.partner[cell], dim, pairs, pair_count)
+                pair_count += 1
+    kept_first[len(first) - 1] = count
+    return pair_count
+
+
+@compiled
+def list_pairs(cells: Array, finite: int, dim: int, wanted: Wanted, pairs: Array) -> int:
+    """Write the wanted pairs. `cells` is `finite` births, then essential cells, then the deaths."""
+    count = 0
+    for birth in range(len(pairs)):
+        death = len(pairs) + birth if birth < finite else NONE
+        if is_wanted(cells, birth, death, dim, wanted):
+            write_pair(cells, birth, death, dim, pairs, count)
+            count += 1
+    return count
+
+
+@compiled
+def renumber(entries: Array, new_index: Array, out: Array) -> None:
+    for i in range(len(entries)):
+        out[i, 0], out[i, 1] = new_index[entries[i, 0]], new_index[entries[i, 1]]
+
+
+@compiled
+def merge_cells(cells: Array, runs: Array, merged: Array, first: Array, new_index: Array) -> None:
+    """Merge a few cell tables, adding up the shares of copies. `runs` is used up.
+
+    Table t holds dimension d in cells[runs[t, d] : runs[t, d + 1]].
+    """
+    count = 0
+    for dim in range(len(first) - 1):
+        first[dim] = count
+        while True:
+            best = -1
+            key = uid = 0
+            for table in range(len(runs)):
+                head = runs[table, dim]
+                if head < runs[table, dim + 1] and (
+                    (best < 0) | (cells[head, KEY] < key)
+                    | ((cells[head, KEY] == key) & (cells[head, UID] < uid))
+                ):  # fmt: skip
+                    best, key, uid = table, cells[head, KEY], cells[head, UID]
+            if best < 0:
+                break
+            if count == first[dim] or merged[count - 1, UID] != uid:
+                merged[count, KEY], merged[count, UID], merged[count, SHARE] = key, uid, 0
+                count += 1
+            merged[count - 1, SHARE] += cells[runs[best, dim], SHARE]
+            new_index[runs[best, dim]] = count - 1
+            runs[best, dim] += 1
+    first[len(first) - 1] = count

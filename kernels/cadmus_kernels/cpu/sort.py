@@ -1,0 +1,70 @@
+"""Stable radix sort of integer keys."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import Array, compiled, shared
+from .bits import trailing_zeros
+
+DIGIT_BITS = 11
+
+
+class SortSpace(NamedTuple):
+    """Keys go in keys[0]; each pass moves keys and indices to the other row."""
+
+    keys: Array  #: (2, n) int64
+    order: Array  #: (2, n) int32
+    counts: Array  #: 2 ** DIGIT_BITS
+
+
+@shared
+def _varying_bits(keys: Array, n: int) -> tuple[int, int, int]:
+    """The least key, and the range of bits in which the distances from it differ."""
+    least = most = keys[0, 0]
+    changes = 0
+    for i in range(n):
+        least, most = min(least, keys[0, i]), max(most, keys[0, i])
+        changes |= keys[0, i] ^ keys[0, 0]
+    if changes == 0:
+        return least, 0, 0
+    high, span = 0, np.uint64(most - least)
+    while span:
+        high, span = high + 1, span >> np.uint64(1)
+    return least, trailing_zeros(changes), high
+
+
+@compiled
+def radix_sort(space: SortSpace, n: int) -> int:
+    """Sort the first n keys, and return which row of `keys` and `order` holds the result."""
+    keys, order, counts = space
+    for i in range(n):
+        order[0, i] = i
+    if n < 2:
+        return 0
+    least, low, high = _varying_bits(keys, n)
+    widest = DIGIT_BITS if n > 2048 else 8 if n > 64 else 5
+    passes = (high - low + widest - 1) // widest
+    width = (high - low + passes - 1) // max(passes, 1)
+    mask = (1 << width) - 1
+    for step in range(passes):
+        source, target, shift = step & 1, ~step & 1, low + step * width
+        for digit in range(mask + 1):
+            counts[digit] = 0
+        for i in range(n):
+            counts[np.uint64(_digit(keys[source, i] - least, shift, mask))] += 1
+        total = 0
+        for digit in range(mask + 1):
+            counts[digit], total = total, total + counts[digit]
+        for i in range(n):
+            key = keys[source, i]
+            bucket = _digit(key - least, shift, mask)
+            at = np.uint64(counts[bucket])
+            counts[bucket] += 1
+            keys[target, at], order[target, at] = key, order[source, i]
+    return passes & 1
+
+
+@shared
+def _digit(distance: int, shift: int, mask: int) -> np.uint64:
+    return np.uint64(distance) >> np.uint64(shift) & np.uint64(mask)

@@ -1,0 +1,73 @@
+"""Local reduction and sparsification of a graph, by union-find."""
+
+import numpy as np
+
+from ..cells import NONE, Ledger, is_shared
+from ..graph import (
+    GROUND,
+    Graph,
+    cell_of,
+    edge_at,
+    finalise_merge,
+    has_edge,
+    is_half_edge,
+    node_of,
+    note_certain_merge,
+    write_entry,
+)
+from ..jit import Array, compiled, shared
+
+
+@compiled
+def ends_of_entries(graph: Graph, entries: Array, ends: Array) -> None:
+    """Give each edge the cells that it joins, from (column, row) entries."""
+    for edge in range(graph.edges):
+        ends[edge, 0] = ends[edge, 1] = NONE
+    side = 0 if graph.dual else 1
+    for i in range(len(entries)):
+        edge = entries[i, side] - graph.first_edge
+        ends[edge, 1] = ends[edge, 0]
+        ends[edge, 0] = entries[i, 1 - side]
+
+
+@shared
+def _find(parent: Array, node: int) -> int:
+    while parent[np.uint64(node)] != node:
+        above = parent[np.uint64(parent[np.uint64(node)])]
+        parent[np.uint64(node)] = above
+        node = above
+    return node
+
+
+@compiled
+def pair_components(
+    ledger: Ledger, graph: Graph, ends: Array, parent: Array, touched: Array, entries: Array
+) -> int:
+    """Settle each merge whose younger side touches no shared cell, and count the entries left."""
+    parent[GROUND], touched[GROUND] = GROUND, True
+    for node in range(1, graph.nodes + 1):
+        parent[node], touched[node] = node, is_shared(ledger, cell_of(graph, node))
+    count = 0
+    for time in range(graph.edges):
+        edge = edge_at(graph, time)
+        if not has_edge(ledger, graph, edge):
+            continue
+        a = _find(parent, node_of(graph, ends[edge - graph.first_edge, 0]))
+        b = _find(parent, node_of(graph, ends[edge - graph.first_edge, 1]))
+        if a == b:
+            continue
+        older, younger = min(a, b), max(a, b)
+        if not is_half_edge(ledger, graph, edge):
+            parent[younger] = older
+            if not touched[younger]:
+                finalise_merge(ledger, graph, younger, edge)
+                continue
+            # If both sides hold shared cells, the edge may yet close a cycle elsewhere.
+            if not touched[older]:
+                note_certain_merge(ledger, graph, edge)
+        for node in (younger, older):
+            if node != GROUND:
+                touched[node] = True
+                write_entry(graph, node, edge, entries, count)
+                count += 1
+    return count

@@ -1,0 +1,54 @@
+"""Integer keys that order floating-point values exactly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import shared
+
+#: The key of a voxel that is not there, one above infinity. Its negative is below every value,
+#: and marks the subcomplex that the T construction works relative to.
+ABSENT_32 = 0x7F800001
+ABSENT_64 = 0x7FF0000000000001
+
+
+class KeyRule(NamedTuple):
+    """How the bits of a float become a key of the same width."""
+
+    magnitude: int  #: all bits but the sign
+    absent: int
+    limit: int  #: the largest key that enters the filtration
+    descending: bool  #: superlevel sets
+    dual: bool  #: the T construction, which runs the filtration backwards
+
+
+@shared
+def order_key(bits: int, rule: KeyRule) -> int:
+    """Sign and magnitude become two's complement, which also makes -0.0 equal to 0.0."""
+    magnitude = bits & rule.magnitude
+    key = magnitude if (bits < 0) == rule.descending else -magnitude
+    if (key > rule.limit) | (magnitude >= rule.absent):
+        key = rule.absent
+    return -key if rule.dual else key
+
+
+@shared
+def is_nan(bits: int, rule: KeyRule) -> bool:
+    return (bits & rule.magnitude) >= rule.absent
+
+
+@shared
+def wide_key(key: int, absent: int) -> int:
+    """The 64-bit key of the same value. Outside a block, all keys are that wide."""
+    if absent > ABSENT_32:
+        return key
+    magnitude = np.float64(np.int32(abs(key)).view(np.float32))
+    bits = np.float64(magnitude).view(np.int64)
+    return -bits if key < 0 else bits
+
+
+@shared
+def key_value(key: int) -> float:
+    """The value of a 64-bit key."""
+    magnitude = np.int64(abs(key)).view(np.float64)
+    return -magnitude if key < 0 else magnitude
