@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from cadmus_kernels.flow import KIND_BITS, Paths
+from cadmus_kernels.flow import Paths
 from cadmus_kernels.jit import Array
 from cadmus_kernels.stars import OUTSIDE, Placement
 
@@ -36,12 +36,18 @@ class Layout:
         self.margin = int(np.abs(strides).sum())
         self.tips = np.array(stencil.tips) @ strides
         bits = {int(point @ strides): bit for point, bit in stencil.neighbour_bit.items()}
-        self.neighbours = tuple((d, bits[-d], bits[d]) for d in sorted(bits) if d > 0)
-        self.paths = [_paths(routes, strides) for routes in stencil.routes]
+        self.neighbours = np.array([(d, bits[-d], bits[d]) for d in bits if d > 0], np.uint32)
+        self._strides = strides
+        self.paths = self.paths_for(self.size)
         rows = np.zeros(1, np.int64)
         for n, border, step in zip(self.padded[:-1], self._border, index_steps, strict=False):
             rows = np.add.outer(rows, (np.arange(n) - border) * step).ravel()
         self.placement = Placement(rows - index_steps[-1], self.padded[-1], index_steps[-1])
+
+    def paths_for(self, voxels: int) -> dict[int, Paths]:
+        """By dimension, for blocks one after another that have this many voxels in all."""
+        weights = np.append(self._strides, voxels)
+        return {dim: _paths(routes, weights) for dim, routes in self.stencil.routes.items()}
 
     def window(self, block: Block) -> tuple[slice, ...]:
         """Where a block's voxels are in an array of shape `padded`, in the grid's direction."""
@@ -72,15 +78,9 @@ def _sites(layout: Layout, block: Block) -> Array:
     return sites.ravel()
 
 
-def _paths(routes: Routes, strides: Array) -> Paths:
-    weights = np.append(strides << KIND_BITS, 1)
-    corners = routes.corners @ strides
-    order = np.argsort(corners, axis=1)
-    links = np.concatenate([routes.link_counts[..., None], routes.links @ weights], axis=-1)
-    return Paths(
-        np.take_along_axis(corners, order, axis=1).astype(np.int32),
-        np.take_along_axis(routes.positions, order, axis=1).astype(np.int32),
-        (routes.home @ weights).astype(np.int32),
-        np.append(0, links).astype(np.int32),
-        links.shape[-1],
-    )
+def _paths(routes: Routes, weights: Array) -> Paths:
+    offsets = routes.corners @ weights[:-1]
+    corners = np.stack([offsets, routes.fields >> 5, routes.fields & 31], axis=-1)
+    corners = np.take_along_axis(corners, np.argsort(offsets)[..., None], axis=1)
+    onward, home, incident = ((cells @ weights).astype(np.int32) for cells in routes[2:])
+    return Paths(corners.astype(np.int32), onward, home, incident, (0,) * onward.shape[1])

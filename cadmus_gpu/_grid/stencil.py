@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cadmus_kernels.cpu.matching import tabulate
+from cadmus_kernels.flow import CODES
 from cadmus_kernels.jit import Array
-from cadmus_kernels.stars import StarTables
+from cadmus_kernels.stars import VERTEX, VERTEX_SHIFT, StarBook, StarTables
 
 Point = tuple[int, ...]
 Cell = frozenset[Point]
@@ -18,13 +19,13 @@ MOST_TABULATED = 14
 
 
 class Routes(NamedTuple):
-    """`Paths` before strides are known: each cell is its anchor's coordinates, then its kind."""
+    """`Paths` before strides are known: a cell is its anchor's coordinates, then its kind."""
 
-    corners: Array
-    positions: Array
+    corners: Array  #: [kind, corner]: coordinates
+    fields: Array  #: [kind, corner]
+    onward: Array
     home: Array
-    links: Array
-    link_counts: Array
+    incident: Array
 
 
 class Stencil:
@@ -47,7 +48,11 @@ class Stencil:
             for i, point in enumerate(points)
         }
         self.tabulated = len(points) <= MOST_TABULATED
+        #: Flows are followed through every dimension but the one below the top.
+        self.flow_dims = [dim for dim in range(ndim + 1) if dim == 0 or dim != ndim - 1]
         self.tables = self._star_tables()
+        self.words = int(self.tables.field.max()) // 32 + 1
+        self.routes = {dim: self._routes(dim) for dim in self.flow_dims}
 
     def dim(self, cell: Cell) -> int:
         return len(cell) - 1 if self.simplicial else len(cell).bit_length() - 1
@@ -65,64 +70,81 @@ class Stencil:
             for side in both
         ]
 
-    def _near_facets(self, cell: Cell) -> list[int]:
-        return [self.position[facet] for facet in self.facets(cell) if self.origin in facet]
+    def _next_cells(self, cell: Cell) -> list[Cell]:
+        """The partners through which a cell of the star flows on: facets for a top cell."""
+        if self.dim(cell) == self.ndim:
+            return self.facets(cell)
+        return [other for other in self.star if cell < other and self.dim(other) == self.dim(cell) + 1]
+
+    def _code(self, cell: Cell, partner: Cell) -> int:
+        """The same from whichever corner the two are seen."""
+        if not self.bitwise:
+            return 1 + sorted(self._next_cells(cell), key=sorted).index(partner)
+        step = self.position[partner] - self.position[cell]
+        return (1, 3, 9).index(abs(step)) + (5 if step > 0 else 1)
 
     def _star_tables(self) -> StarTables:
-        facets = np.full((len(self.star), self.ndim), -1, np.int32)
-        for position, cell in enumerate(self.star):
-            facets[position, : self.dim(cell)] = self._near_facets(cell)
+        size = len(self.star)
+        facets, field = np.zeros((size, self.ndim), np.uint8), np.zeros(size, np.uint8)
+        code = np.zeros((size, size), np.uint8)
+        flowing = [p for p, cell in enumerate(self.star) if self.dim(cell) in self.flow_dims]
+        for p, cell in enumerate(self.star):
+            near = [self.position[facet] for facet in self.facets(cell) if self.origin in facet]
+            facets[p, : len(near)] = near
+        for i, p in enumerate(flowing):
+            bitwise_field = VERTEX_SHIFT if p == VERTEX else (p & 2) << 4 | p & ~2
+            field[p] = bitwise_field if self.bitwise else 4 * i
+            for partner in self._next_cells(self.star[p]):
+                if self.origin in partner:
+                    code[p, self.position[partner]] = self._code(self.star[p], partner)
         flat = [
             sum(1 << axis for axis in range(self.ndim) if not any(point[axis] for point in cell))
             for cell in self.star
         ]
         dims = [self.dim(cell) for cell in self.star]
-        return StarTables(np.array(dims, np.uint8), np.array(flat, np.uint8), facets)
+        return StarTables(np.array(dims, np.uint8), np.array(flat, np.uint8), facets, field, code)
 
     @functools.cached_property
-    def matchings(self) -> tuple[Array, Array]:
-        """The table for `Stars.matching`, and for a tabulated star the notes on critical cells."""
-        if self.bitwise:
-            first = [
-                [p, *(p + step if p // step % 3 == 0 else max(p - step, 0) for step in (1, 3, 9))]
-                for p in range(len(self.star))
-            ]
-            return np.array(first, np.uint8), np.zeros(0, np.uint32)
-        neighbours = len(self.neighbour_bit)
-        rows = 1 << (neighbours + self.ndim)
-        matching, critical = np.empty((rows, len(self.star)), np.uint8), np.empty(rows, np.uint32)
+    def book(self) -> StarBook:
+        """Only for a stencil that is `tabulated`."""
+        neighbours, size = len(self.neighbour_bit), len(self.star)
+        rows = 1 + (1 << (neighbours + self.ndim))
+        book = StarBook(
+            np.zeros((self.words, rows), np.uint32),
+            np.zeros(rows, np.uint32),
+            np.zeros((rows, size), np.uint8),
+        )
         tip_bits = np.array([self.neighbour_bit.get(tip, 0) for tip in self.tips], np.int64)
-        tabulate(self.tables, tip_bits, neighbours, matching, critical)
-        return matching, critical
-
-    @functools.cached_property
-    def routes(self) -> list[Routes]:
-        """By dimension. Top cells flow through their facets, all others through cofacets."""
-        return [self._routes(dim) for dim in range(self.ndim + 1)]
+        tabulate(self.tables, tip_bits, neighbours, np.empty(size, np.uint8), book)
+        return book._replace(critical=book.critical[:, : book.counts.max()].copy())
 
     def _routes(self, dim: int) -> Routes:
         cells = [cell for cell in self.star if self.dim(cell) == dim]
         kinds = sorted({tuple(sorted(_moved(cell, _anchor(cell)))) for cell in cells})
+        top = dim == self.ndim
 
-        def name(cell: Cell) -> tuple[int, ...]:
-            return *_anchor(cell), kinds.index(tuple(sorted(_moved(cell, _anchor(cell)))))
+        def name(cell: Cell, origin: Point = self.origin) -> list[int]:
+            kind = kinds.index(tuple(sorted(_moved(cell, _anchor(cell)))))
+            return [*_anchor(_moved(cell, origin)), kind]
 
-        size, top = len(self.star), dim == self.ndim
-        home = np.zeros((size, self.ndim + 1), np.int64)
-        links = np.zeros((size, size, 2 if top else 2 * dim + 2, self.ndim + 1), np.int64)
-        counts = np.zeros((size, size), np.int64)
+        def around(via: Cell) -> list[Cell]:
+            return [cell for cell in cells if via < cell] if top else self.facets(via)
+
+        width = 2 if top else len(around(self._next_cells(cells[0])[0]))
+        incident = np.zeros((len(self.star), width, self.ndim + 1), np.int64)
+        home = np.zeros((len(self.star), self.ndim + 1), np.int64)
+        onward = np.zeros((len(kinds) * CODES, width - 1, self.ndim + 1), np.int64)
         for cell in cells:
+            kind = name(cell)[-1]
             home[self.position[cell]] = name(cell)
-        for via, cell in enumerate(self.star):
-            if self.dim(cell) != (dim - 1 if top else dim + 1):
-                continue
-            around = [other for other in cells if cell < other] if top else self.facets(cell)
-            for start in [cell, *(other for other in around if self.origin in other)]:
-                rest = [name(other) for other in around if other != start]
-                links[self.position[start], via, : len(rest)] = rest
-                counts[self.position[start], via] = len(rest)
+            for via in self._next_cells(cell):
+                if self.origin in via:
+                    incident[self.position[via]] = [name(other) for other in around(via)]
+                    arrow = kind * CODES + self._code(cell, via)
+                    onward[arrow] = [name(o, _anchor(cell)) for o in around(via) if o != cell]
+                    onward[arrow, :, -1] -= kind
         positions = [[self.position[_moved(frozenset(kind), at)] for at in kind] for kind in kinds]
-        return Routes(np.array(kinds), np.array(positions), home, links, counts)
+        return Routes(np.array(kinds), self.tables.field[positions], onward, home, incident)
 
 
 @functools.cache

@@ -1,104 +1,80 @@
 """Following the matching, which gives the coboundary between critical cells.
 
-While it is followed, a cell is (anchor << KIND_BITS) + kind: its corner with the least coordinates,
-and which of the cells of its dimension at that corner it is. `memo` holds one answer for each such
-cell, as answer + epoch; raising the epoch forgets all answers without touching the array.
+Each cell of one dimension has a *slot* in `memo`: kind * voxels + anchor, where the anchor is its
+corner with the least coordinates and the kind says which of the cells there it is. A slot starts
+as an *arrow*, which is negative, or as EMPTY where the flow ends. Critical cells are given their
+answers, and a walk replaces each arrow that it follows with the answer found behind it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import NONE, POSITION_BITS, POSITION_MASK
+from .cells import POSITION_BITS, POSITION_MASK
 from .columns import add_columns
 from .jit import Array, shared
-from .stars import Stars, partner
 
-KIND_BITS = 4
-KIND_MASK = (1 << KIND_BITS) - 1
-
-#: The handle of the empty set. A handle h names pool[h + 1 : h + 1 + pool[h]], which is sorted.
+#: No cell, or the empty set. Any other set is a handle h to pool[h + 1 : h + 1 + pool[h]].
 EMPTY = 0
 #: Returned in place of a handle when the pool has no room.
 FULL = -1
+CODES = 16
 
 
 class Paths(NamedTuple):
-    """How cells of one dimension lead to each other, for one layout of a block."""
+    """How the cells of one dimension lead to each other, for one layout of the voxels."""
 
-    corners: Array  #: [kind, i]: the offsets of a cell's corners from its anchor, ascending
-    positions: Array  #: [kind, i]: the cell's position in the star of that corner
-    home: Array  #: [position]: the cell, relative to its last vertex
-    #: From `link(p, q)`: a count, then the cells that position p leads to when matched with q.
-    #: For p == q in the dimension next to this one: the cells that p is incident to.
-    links: Array
-    link_width: int
-
-
-@shared
-def link(paths: Paths, position: int, matched: int) -> int:
-    return 1 + (position * len(paths.home) + matched) * paths.link_width
+    #: [kind, corner]: its offset from the anchor, and the word and shift of the cell's code there.
+    corners: Array
+    onward: Array  #: [~arrow]: the offsets of the slots that it leads to
+    home: Array  #: [position]: the offset of the cell's slot from its last vertex
+    incident: Array  #: [position in the next dimension]: likewise, for the cells that it meets
+    #: As long as a row of `onward`. A tuple's length is known when compiling, so loops unroll.
+    fan: tuple[int, ...]
 
 
 @shared
-def slot(paths: Paths, cell: int) -> np.uint64:
-    return np.uint64((cell >> KIND_BITS) * len(paths.corners) + (cell & KIND_MASK))
+def arrow(codes: Array, paths: Paths, kind: int, corner: int, anchor: int) -> np.int32:
+    """A cell's arrow if this corner is its last vertex, else 0."""
+    offset, word = paths.corners[kind, corner, 0], paths.corners[kind, corner, 1]
+    shift = np.uint32(paths.corners[kind, corner, 2] & 31)
+    code = np.int32(np.uint32(codes[word, np.uint64(anchor + offset)] >> shift) & (CODES - 1))
+    return np.int32(~(kind * CODES + code) if code else EMPTY)
 
 
 @shared
-def slot_of_critical(paths: Paths, name: int) -> np.uint64:
-    return slot(paths, (name >> POSITION_BITS << KIND_BITS) + paths.home[name & POSITION_MASK])
+def home_slot(paths: Paths, name: int) -> np.uint64:
+    return np.uint64((name >> POSITION_BITS) + paths.home[name & POSITION_MASK])
 
 
 @shared
-def incident(paths: Paths, name: int) -> tuple[int, int]:
-    """The base and link of the cells that a critical cell is incident to."""
-    position = name & POSITION_MASK
-    return name >> POSITION_BITS << KIND_BITS, link(paths, position, position)
+def incident_slot(paths: Paths, name: int, i: int) -> int:
+    return (name >> POSITION_BITS) + paths.incident[name & POSITION_MASK, np.uint64(i)]
 
 
 @shared
-def onward(stars: Stars, paths: Paths, cell: int) -> tuple[int, int]:
-    """The base and link of the cells that a matched cell leads to. Link 0 is an empty list."""
-    anchor, kind = cell >> KIND_BITS, np.uint64(cell & KIND_MASK)
-    last = 0
-    key = stars.keys[np.uint64(anchor + paths.corners[kind, 0])]
-    for i in range(1, paths.corners.shape[1]):
-        other = stars.keys[np.uint64(anchor + paths.corners[kind, np.uint64(i)])]
-        last = i if other >= key else last
-        key = max(key, other)
-    if key == stars.absent or key == -stars.absent:
-        return 0, 0
-    v = anchor + paths.corners[kind, np.uint64(last)]
-    position = paths.positions[kind, np.uint64(last)]
-    return v << KIND_BITS, link(paths, position, partner(stars, v, position))
+def next_slot(paths: Paths, slot: int, pending: int, i: int) -> int:
+    """The i-th slot that the arrow `pending` leads to from `slot`."""
+    return slot + paths.onward[np.uint64(~pending), np.uint64(i)]
 
 
 @shared
-def flow_end(stars: Stars, paths: Paths, memo: Array, epoch: int, cell: int) -> int:
-    """The critical cell that a vertex or a top cell flows to, or NONE if the path leaves.
+def flow_end(paths: Paths, memo: Array, start: int) -> int:
+    """The answer at the end of a path that does not branch: that of a vertex or of a top cell.
 
-    The way out leaves a trail of negative links, and the way back writes the answer over it.
-    Threads that race here all write the same links and the same answers.
+    Threads that race here all write the same answers.
     """
-    start = here = slot(paths, cell)
-    answer = memo[here]
-    while answer < epoch:
-        base, at = onward(stars, paths, cell)
-        if at == 0:
-            answer = memo[here] = epoch
-            break
-        cell = base + paths.links[np.uint64(at + 1)]
-        following = slot(paths, cell)
-        memo[here] = ~np.int64(following)
-        here = following
-        answer = memo[here]
-    trail = memo[start]
-    while trail < 0:
-        memo[start] = answer
-        start = np.uint64(~trail)
-        trail = memo[start]
-    return answer - epoch + NONE
+    slot = start
+    answer = memo[np.uint64(slot)]
+    while answer < 0:
+        slot = next_slot(paths, slot, answer, 0)
+        answer = memo[np.uint64(slot)]
+    pending = memo[np.uint64(start)]
+    while pending < 0:
+        memo[np.uint64(start)] = answer
+        start = next_slot(paths, start, pending, 0)
+        pending = memo[np.uint64(start)]
+    return answer
 
 
 @shared
@@ -108,52 +84,52 @@ def trivial_sum(a: int, b: int) -> bool:
 
 
 @shared
-def add_sets(pool: Array, a: int, b: int, at: int) -> int:
+def room_for_sum(pool: Array, a: int, b: int) -> int:
+    return 1 + np.int64(pool[np.uint64(a)]) + pool[np.uint64(b)]
+
+
+@shared
+def write_sum(pool: Array, a: int, b: int, at: int) -> int:
     """Write the sum of two sets at `at`, and return its handle."""
-    length = add_columns(pool, a + 1, pool[a], b + 1, pool[b], at + 1)
-    pool[at] = length
+    length = add_columns(pool, a + 1, pool[np.uint64(a)], b + 1, pool[np.uint64(b)], at + 1)
+    pool[np.uint64(at)] = length
     return at if length else EMPTY
 
 
 @shared
-def flow_set(
-    stars: Stars, paths: Paths, memo: Array, epoch: int, name: int, stack: Array, pool: Array,
-    used: int,
-) -> tuple[int, int]:  # fmt: skip
-    """The boundary of a critical cell as a set of critical cells, and the pool's new fill.
+def add_sets(pool: Array, used: int, a: int, b: int) -> tuple[int, int]:
+    """The sum of two sets, or FULL, and the pool's new fill. For one thread at a time."""
+    if trivial_sum(a, b):
+        return a ^ b, used
+    if used + room_for_sum(pool, a, b) > len(pool):
+        return FULL, used
+    return write_sum(pool, a, b, used), used + 1 + pool[np.uint64(used)]
 
-    This is a depth-first walk; a frame is (slot, base, next link, end of links, sum so far).
+
+@shared
+def resolve(paths: Paths, memo: Array, slot: int, stack: Array, pool: Array, used: int) -> int:
+    """Replace an arrow with the set of critical cells that it flows down to, depth first.
+
+    Returns the pool's new fill, or FULL.
     """
-    base, at = incident(paths, name)
-    at, end = at + 1, at + 1 + paths.links[at]
-    total = depth = 0
+    depth = 0
     while True:
-        if at < end:
-            cell = base + paths.links[np.uint64(at)]
-            at += 1
-            here = slot(paths, cell)
-            term = memo[here] - epoch
-            if term < 0:
-                next_base, next_at = onward(stars, paths, cell)
-                count = paths.links[np.uint64(next_at)]
-                if count:
-                    frame = np.uint64(depth)
-                    stack[frame, 0], stack[frame, 1], stack[frame, 2] = here, base, at
-                    stack[frame, 3], stack[frame, 4] = end, total
-                    depth += 1
-                    base, at, end, total = next_base, next_at + 1, next_at + 1 + count, EMPTY
-                continue
-        elif depth:
-            depth -= 1
-            frame, term = np.uint64(depth), total
-            memo[np.uint64(stack[frame, 0])] = term + epoch
-            base, at, end, total = stack[frame, 1], stack[frame, 2], stack[frame, 3], stack[frame, 4]
-        else:
-            return total, used
-        if trivial_sum(total, term):
-            total ^= term
-        elif used + 1 + pool[total] + pool[term] > len(pool):
-            return FULL, used
-        else:
-            total = add_sets(pool, total, term, used)
-            used += 1 + pool[used]
+        pending, waiting = memo[np.uint64(slot)], -1
+        for i in range(len(paths.fan)):
+            child = next_slot(paths, slot, pending, i)
+            waiting = max(waiting, child | ~(memo[np.uint64(child)] >> 31))  # -1 unless an arrow
+        if waiting >= 0:
+            stack[np.uint64(depth)], slot = slot, waiting
+            depth += 1
+            continue
+        total = np.int64(memo[np.uint64(next_slot(paths, slot, pending, 0))])
+        for i in range(1, len(paths.fan)):
+            term = np.int64(memo[np.uint64(next_slot(paths, slot, pending, i))])
+            total, used = add_sets(pool, used, total, term)
+            if total == FULL:
+                return FULL
+        memo[np.uint64(slot)] = total
+        if depth == 0:
+            return used
+        depth -= 1
+        slot = stack[np.uint64(depth)]

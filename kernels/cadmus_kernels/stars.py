@@ -4,8 +4,9 @@ A block is a flat array with a border of absent voxels, laid out so that the fla
 between equal keys as the global index does. A cell is named by its last vertex and its *position*
 in that vertex's star.
 
-The 3D cubical star is matched with bit operations. Any other is matched from tables: once for
-each possible star where those are few, else vertex by vertex.
+A matched star is a few words of *codes*: four bits for each position, which say where the flow
+goes on from that cell, or 0 if nowhere. The 3D cubical star is matched with bit operations. Any
+other is matched from tables: once for each possible star where those are few, else one by one.
 """
 
 from typing import NamedTuple
@@ -21,33 +22,28 @@ from .keys import wide_key
 OUTSIDE = 0xF0
 CUT_BITS = 0x0F
 
-#: In a row of a matching table: the position is not in the lower star, or not yet matched.
-NOT_LOWER, UNMATCHED = 0xFF, 0xFE
-
 # Position 9z + 3y + x of the cubical star reaches back (0), is flat (1) or reaches forward (2)
 # on each axis. These are the positions that are flat on z, on y and on x.
 FLAT_Z = 0b000000000_111111111_000000000
 FLAT_Y = 0b000111000_000111000_000111000
 FLAT_X = 0b010010010_010010010_010010010
-CENTRE = 1 << 13
+VERTEX = 13
+CUBES = sum(1 << position for position in (0, 2, 6, 8, 18, 20, 24, 26))
+# Edges and cubes are just the even positions, so position p gets bit p & ~2 of word p >> 1 & 1.
+# That leaves the top of word 0 for the vertex.
+EVERY_FOURTH = 0x01111111
+VERTEX_SHIFT = 28
 
-#: For each pair of opposite neighbours: their distance in memory, and the bit of the earlier
-#: and of the later one. It is a tuple so that the loop over it unrolls.
-Neighbours = tuple[tuple[int, int, int], ...]
 
-
-class Stars(NamedTuple):
-    """The matched lower stars of a block, or of a batch of blocks."""
+class Voxels(NamedTuple):
+    """A block, or a batch of blocks one after another."""
 
     keys: Array
-    #: Per voxel. Bitwise: two 32-bit planes that give each position the axis (1 to 3) along
-    #: which it is matched, or 0. Otherwise: a row of `matching`.
-    state: Array
-    #: Bitwise: [position, axis] is the first partner to try. Otherwise: [row, position] is the
-    #: partner, which is the position itself for a critical cell.
-    matching: Array
+    sites: Array
+    #: For each pair of opposite neighbours: their distance in memory, then the bits of the
+    #: earlier and of the later one.
+    neighbours: Array
     absent: int
-    bitwise: bool
 
 
 class StarTables(NamedTuple):
@@ -55,7 +51,17 @@ class StarTables(NamedTuple):
 
     dim: Array
     flat: Array  #: bit a is set if the cell has no extent on axis a
-    facets: Array  #: the facets that hold the star's vertex, padded with -1
+    facets: Array  #: the facets that hold the star's vertex
+    field: Array  #: the first bit of the position's code, counted through all words
+    code: Array  #: [position, partner]
+
+
+class StarBook(NamedTuple):
+    """Every star of a stencil, matched; see `table_row`."""
+
+    codes: Array  #: [word, row]
+    counts: Array  #: of critical cells
+    critical: Array  #: [row, i]: their positions
 
 
 class Placement(NamedTuple):
@@ -67,14 +73,35 @@ class Placement(NamedTuple):
 
 
 @shared
-def lower_neighbours(keys: Array, v: int, neighbours: Neighbours) -> np.uint32:
-    """A bit for each neighbour that comes before v. Unsigned indices let the loads vectorise."""
-    key = keys[np.uint64(v)]
-    lower = np.uint32(0)
-    for distance, earlier, later in neighbours:
-        lower |= np.uint32(earlier if keys[np.uint64(v - distance)] <= key else 0)
-        lower |= np.uint32(later if keys[np.uint64(v + distance)] < key else 0)
-    return np.uint32(lower)
+def is_vertex(voxels: Voxels, v: int) -> bool:
+    key = voxels.keys[np.uint64(v)]
+    return (key != voxels.absent) & (key != -voxels.absent)
+
+
+@shared
+def lower_of_pair(voxels: Voxels, v: int, pair: int) -> np.uint32:
+    """The bits of those of two opposite neighbours that come before v.
+
+    Unsigned indices spare Numba's check for negative ones, which lets the loads vectorise.
+    """
+    keys, neighbours = voxels.keys, voxels.neighbours
+    key, distance = keys[np.uint64(v)], np.int64(neighbours[pair, 0])
+    earlier, later = neighbours[pair, 1], neighbours[pair, 2]
+    return np.uint32(
+        (earlier if keys[np.uint64(v - distance)] <= key else np.uint32(0))
+        | (later if keys[np.uint64(v + distance)] < key else np.uint32(0))
+    )
+
+
+@shared
+def _lower_of_four_pairs(voxels: Voxels, v: int, first: int) -> np.uint32:
+    """Written out, since a loop here would keep the loop over voxels from vectorising."""
+    return np.uint32(
+        lower_of_pair(voxels, v, first)
+        | lower_of_pair(voxels, v, first + 1)
+        | lower_of_pair(voxels, v, first + 2)
+        | lower_of_pair(voxels, v, first + 3)
+    )
 
 
 @shared
@@ -85,61 +112,84 @@ def _close(star: np.uint32, flat: int, shift: int) -> np.uint32:
 
 
 @shared
-def _match_along(free: np.uint32, flat: int, shift: int, cut: int) -> np.uint32:
-    """Match free flat cells backward, then forward. Across a cut, that would change blocks."""
+def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
+    lower = np.uint32(
+        _lower_of_four_pairs(voxels, v, 0)
+        | _lower_of_four_pairs(voxels, v, 4)
+        | _lower_of_four_pairs(voxels, v, 8)
+        | lower_of_pair(voxels, v, 12)
+        | 1 << VERTEX
+    )
+    star = _close(_close(_close(lower, FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
+    return np.uint32(star & (-1 if is_vertex(voxels, v) else 0))
+
+
+@shared
+def _match_along(free: np.uint32, flat: int, shift: int, cut: int) -> tuple[np.uint32, np.uint32]:
+    """Match free flat cells backward, then forward; across a cut, that would change blocks.
+
+    Returns the cells matched, and those of them whose partner lies forward.
+    """
     allowed = np.uint32(0 if cut else flat)
     back = np.uint32(free & allowed & np.uint32(free << shift))
     forward = np.uint32(np.uint32(free & ~back) & allowed & np.uint32(free >> shift))
-    return np.uint32(back | np.uint32(back >> shift) | forward | np.uint32(forward << shift))
+    rising = np.uint32(forward | np.uint32(back >> shift))
+    return np.uint32(rising | back | np.uint32(forward << shift)), rising
 
 
 @shared
-def match_cubical_star(lower: np.uint32, site: int) -> tuple[np.int64, np.uint32]:
-    """The state of a vertex with these lower neighbours, and its critical positions as bits."""
-    free = _close(_close(_close(np.uint32(lower | CENTRE), FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
-    along_x = _match_along(free, FLAT_X, 1, site & 4)
-    free = np.uint32(free ^ along_x)
-    along_y = _match_along(free, FLAT_Y, 3, site & 2)
+def _interleave(low: np.uint32, high: np.uint32, rising: np.uint32, shift: int) -> np.uint32:
+    """The codes at every fourth position, from their three bit planes."""
+    return np.uint32(
+        (np.uint32(low >> shift) & EVERY_FOURTH)
+        | np.uint32((np.uint32(high >> shift) & EVERY_FOURTH) << 1)
+        | np.uint32((np.uint32(rising >> shift) & EVERY_FOURTH) << 2)
+    )
+
+
+@shared
+def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32, np.uint32]:
+    """Two words of codes, and the critical positions as bits.
+
+    A code is the axis of the partner (x, y, z are 1, 2, 3), plus 4 if it lies forward.
+    """
+    along_x, rising_x = _match_along(star, FLAT_X, 1, site & 4)
+    free = np.uint32(star ^ along_x)
+    along_y, rising_y = _match_along(free, FLAT_Y, 3, site & 2)
     free = np.uint32(free ^ along_y)
-    along_z = _match_along(free, FLAT_Z, 9, site & 1)
-    state = np.int64(np.uint32(along_x | along_z)) | np.int64(np.uint32(along_y | along_z)) << 32
-    return state, np.uint32(free ^ along_z)
+    along_z, rising_z = _match_along(free, FLAT_Z, 9, site & 1)
+    # The flow ends at an edge that is matched with the vertex, along its own axis.
+    along_x, along_y = np.uint32(along_x & (FLAT_X | CUBES)), np.uint32(along_y & (FLAT_Y | CUBES))
+    flows_z = np.uint32(along_z & (FLAT_Z | CUBES))
+    low, high = np.uint32(along_x | flows_z), np.uint32(along_y | flows_z)
+    rising = np.uint32((rising_x | rising_y | rising_z) & (low | high))
+    vertex = np.uint32(_interleave(low, high, rising, VERTEX) << VERTEX_SHIFT)
+    first, second = _interleave(low, high, rising, 0), _interleave(low, high, rising, 2)
+    return np.uint32(first | vertex), second, np.uint32(free ^ along_z)
 
 
 @shared
-def table_row(lower: np.uint32, site: int, neighbours: Neighbours) -> np.int64:
-    """The row of a tabulated matching for these lower neighbours and cuts."""
-    return np.int64(np.uint32(np.uint32(np.uint32(site & CUT_BITS) << 2 * len(neighbours)) | lower))
-
-
-@shared
-def _matched_axis(state: int, position: int) -> int:
-    return ((state >> position) & 1) | ((state >> (position + 31)) & 2)
-
-
-@shared
-def partner(stars: Stars, v: int, position: int) -> int:
-    """The position that a cell of v's lower star is matched with; its own if it is critical."""
-    state = stars.state[np.uint64(v)]
-    if not stars.bitwise:
-        return np.int64(stars.matching[np.uint64(state), np.uint64(position)])
-    axis = _matched_axis(state, position)
-    first = np.int64(stars.matching[np.uint64(position), np.uint64(axis)])
-    return first if _matched_axis(state, first) == axis else 2 * position - first
+def table_row(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
+    """The row of a tabulated matching for these lower neighbours. Row 0 is an empty star."""
+    cuts = np.uint32(voxels.sites[np.uint64(v)] & CUT_BITS)
+    row = np.uint32(np.uint32(cuts << np.uint32(2 * len(voxels.neighbours))) | lower)
+    return np.uint32(row + 1 if is_vertex(voxels, v) else 0)
 
 
 @shared
 def describe_cell(
-    stars: Stars, tables: StarTables, placement: Placement, name: int, block_start: int,
-    block_index: int, site: int, cells: Array, at: int,
+    voxels: Voxels, tables: StarTables, placement: Placement, name: int, block_start: int,
+    block_index: int, cells: Array, at: int,
 ) -> None:  # fmt: skip
     """Fill a row of the cell table for the cell `name`, which is (vertex, position) packed."""
     v, position = name >> POSITION_BITS, name & POSITION_MASK
     row = np.uint32(v - block_start) // np.uint32(placement.row_length)
     along = v - block_start - np.int64(row) * placement.row_length
     voxel = block_index + placement.row_index[row] + along * placement.step
-    cuts = np.int64(site & tables.flat[position])
+    site = np.int64(voxels.sites[np.uint64(v)])
+    cuts = site & tables.flat[position]
     copies = (1 + (cuts & 1)) << ((cuts >> 1 & 1) + (cuts >> 2 & 1) + (cuts >> 3))
-    cells[at, KEY] = wide_key(stars.keys[v], stars.absent)
+    at = np.uint64(at)
+    cells[at, KEY] = wide_key(voxels.keys[np.uint64(v)], voxels.absent)
     cells[at, UID] = voxel << POSITION_BITS | position
     cells[at, SHARE] = 1 if (site >> 4) & cuts else 1 - copies

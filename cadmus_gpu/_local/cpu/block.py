@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
-from cadmus_kernels.cells import Ledger
+from cadmus_kernels.cells import NONE, Ledger
 from cadmus_kernels.cpu import coboundary, critical
 from cadmus_kernels.cpu.coboundary import Critical
-from cadmus_kernels.flow import FULL
+from cadmus_kernels.flow import FULL, Paths
 from cadmus_kernels.graph import Graph
 from cadmus_kernels.jit import Array
-from cadmus_kernels.stars import Stars
+from cadmus_kernels.stars import Voxels
 
 from ..._grid.cover import Block
 from ..._grid.field import Field, Patch
@@ -30,29 +30,23 @@ class MorseBlock:
         keys = values.reshape(-1).view(f"i{field.floats.itemsize}")
         if critical.make_keys(keys, sites, field.rule):
             field.found_nan()
-        stencil = layout.stencil
-        if stencil.bitwise or stencil.tabulated:
-            matching = stencil.matchings[0]
-        else:
-            matching = scratch.take("matching", (layout.size, len(stencil.star)), np.uint8)
-        state = scratch.take("state", layout.size, np.int64)
-        self._stars = Stars(keys, state, matching, field.rule.absent, stencil.bitwise)
-
-        found = self._find_critical(sites, layout.size // 2 + 1)
+        self._voxels = Voxels(keys, sites, layout.neighbours, field.rule.absent)
+        self._codes = scratch.take("codes", (layout.stencil.words, layout.size), np.uint32)
+        found = self._find_critical(layout.size // 2 + 1)
         if found.count.max() >= found.names.shape[1]:
-            found = self._find_critical(sites, int(found.count.max()) + 1)
+            found = self._find_critical(int(found.count.max()) + 1)
         counts = [n if dim in goal.cell_dims else 0 for dim, n in enumerate(found.count.tolist())]
         found.count[:] = counts
         self.first = tuple(itertools.accumulate(counts, initial=0))
         self.cells = scratch.take("cells", (self.first[-1], 3), np.int64)
         index = scratch.take("index", (len(counts), max(counts)), np.int32)
         critical.sort_cells(
-            self._stars, sites, stencil.tables, layout.placement, field.first_index(block), found,
+            self._voxels, layout.stencil.tables, layout.placement, field.first_index(block), found,
             scratch.sort_space(max(counts)), self.cells, index,
         )  # fmt: skip
         self._critical = [Critical(found.names[d, :n], index[d, :n]) for d, n in enumerate(counts)]
 
-    def _find_critical(self, sites: Array, room: int) -> critical.Found:
+    def _find_critical(self, room: int) -> critical.Found:
         layout, stencil, take = self._layout, self._layout.stencil, self._scratch.take
         found = critical.Found(
             take("names", (stencil.ndim + 1, room), np.int64),
@@ -60,37 +54,42 @@ class MorseBlock:
             take("marks", critical.RUN, np.uint32),
             take("marked", critical.RUN + 1, np.uint32),
         )
-        rows = self._stars, sites, layout.neighbours, layout.margin, stencil.tables
+        voxels, codes, tables = self._voxels, self._codes, stencil.tables
         if stencil.bitwise:
-            critical.find_cubical(*rows, found)
+            critical.find_cubical(voxels, layout.margin, tables, codes, found)
         elif stencil.tabulated:
-            critical.find_tabulated(*rows, stencil.matchings[1], found)
+            rows = take("rows", critical.RUN, np.uint32)
+            critical.find_tabulated(voxels, layout.margin, tables, stencil.book, rows, codes, found)
         else:
-            critical.find_one_by_one(self._stars, sites, layout.tips, stencil.tables, found)
+            partners = take("rows", len(layout.tips), np.uint8)
+            critical.find_one_by_one(voxels, layout.tips, tables, partners, codes, found)
         return found
+
+    def _arrows(self, paths: Paths) -> Array:
+        memo = self._scratch.take("memo", self._layout.size * len(paths.corners), np.int32)
+        coboundary.draw_arrows(self._codes, paths, memo)
+        return memo
 
     def ends(self, ledger: Ledger, graph: Graph, dim: int) -> Array:
         node_dim, edge_dim = (dim + 1, dim) if graph.dual else (dim, dim + 1)
         paths = self._layout.paths[node_dim]
-        memo, epoch = self._scratch.memo(self._layout.size * len(paths.corners), len(self.cells) + 1)
-        ends = self._scratch.take("ends", (graph.edges, 2), np.int32)
         nodes, edges = self._critical[node_dim], self._critical[edge_dim]
-        coboundary.find_ends(self._stars, paths, memo, epoch, ledger, graph, nodes, edges, ends)
+        ends = self._scratch.take("ends", (graph.edges, 2), np.int32)
+        if graph.nodes and graph.edges:
+            coboundary.find_ends(paths, self._arrows(paths), ledger, graph, nodes, edges, ends)
+        else:
+            ends.fill(NONE)
         return ends
 
     def entries(self, ledger: Ledger, dim: int) -> Array:
         paths, take = self._layout.paths[dim], self._scratch.take
         columns, rows = self._critical[dim : dim + 2]
-        slots = self._layout.size * len(paths.corners)
-        stack = take("stack", (slots, 5), np.int32)
+        stack = take("stack", self._layout.size * len(paths.corners), np.int32)
         handles = take("handles", len(rows.names), np.int32)
         room = 4 * self._layout.size + 16 * len(columns.names)
         while room < 1 << 31:
-            pool = take("sets", room, np.int32)
-            memo, epoch = self._scratch.memo(slots, room)
-            count = coboundary.find_boundaries(
-                self._stars, paths, memo, epoch, ledger, columns, rows, stack, pool, handles
-            )
+            pool, memo = take("sets", room, np.int32), self._arrows(paths)
+            count = coboundary.find_boundaries(paths, memo, ledger, columns, rows, stack, pool, handles)
             if count != FULL:
                 entries = take("entries", (count, 2), np.int32)
                 coboundary.list_entries(rows, pool, handles, entries)

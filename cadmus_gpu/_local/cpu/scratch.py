@@ -21,8 +21,6 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[str, Array] = {}
-        self._memo = np.zeros(0, np.int32)
-        self._epoch = 1
 
     def take(self, name: str, shape: int | tuple[int, ...], dtype: Any) -> Array:
         """An array of garbage, valid until the same name is taken again."""
@@ -41,14 +39,6 @@ class Scratch:
             self.take("sort counts", 1 << DIGIT_BITS, np.uint32),
         )
 
-    def memo(self, slots: int, answers: int) -> tuple[Array, int]:
-        """A memo with nothing in it, and its epoch, for answers below `answers`."""
-        if len(self._memo) < slots or self._epoch + answers >= 1 << 31:
-            self._memo, self._epoch = np.zeros(max(slots, len(self._memo)), np.int32), 1
-        epoch = self._epoch
-        self._epoch += answers
-        return self._memo, epoch
-
 
 @contextlib.contextmanager
 def borrowed() -> Iterator[Scratch]:
@@ -57,8 +47,7 @@ def borrowed() -> Iterator[Scratch]:
     except IndexError:
         scratch = Scratch()
     yield scratch
-    if scratch._memo.nbytes <= MOST_KEPT_BYTES:
-        _idle.append(scratch)
+    _idle.append(scratch)
 
 
 def grown(array: Array, used: int, room: int) -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cells import NONE, Ledger, has_column, has_row
-from ..flow import EMPTY, FULL, Paths, flow_end, flow_set, incident, slot_of_critical
+from ..flow import EMPTY, FULL, Paths, add_sets, arrow, flow_end, home_slot, incident_slot, resolve
 from ..graph import Graph, has_edge
 from ..jit import Array, compiled
-from ..stars import Stars
+from .critical import RUN
 
 
 class Critical(NamedTuple):
@@ -19,44 +19,64 @@ class Critical(NamedTuple):
 
 
 @compiled
+def draw_arrows(codes: Array, paths: Paths, memo: Array) -> None:
+    """Start each slot as its cell's arrow, taking the corners two at a time."""
+    voxels, corners = codes.shape[1], paths.corners.shape[1]
+    for run in range(0, voxels, RUN):
+        for kind in range(len(paths.corners)):
+            start = max(run, -paths.corners[kind, 0, 0])
+            length = min(run + RUN, voxels - paths.corners[kind, corners - 1, 0]) - start
+            for corner in range(0, corners, 2):
+                other = min(corner + 1, corners - 1)
+                for i in range(length):
+                    slot = np.uint64(kind * voxels + start + i)
+                    found = arrow(codes, paths, kind, corner, start + i)
+                    found |= arrow(codes, paths, kind, other, start + i)
+                    memo[slot] = found | memo[slot] if corner else found
+
+
+@compiled
 def find_ends(
-    stars: Stars, paths: Paths, memo: Array, epoch: int, ledger: Ledger, graph: Graph,
-    nodes: Critical, edges: Critical, ends: Array,
+    paths: Paths, memo: Array, ledger: Ledger, graph: Graph, nodes: Critical, edges: Critical,
+    ends: Array,
 ) -> None:  # fmt: skip
     """Give each edge of the graph the two cells that it joins."""
     for i in range(len(nodes.names)):
-        memo[slot_of_critical(paths, nodes.names[i])] = nodes.indices[i] - NONE + epoch
+        memo[home_slot(paths, nodes.names[i])] = nodes.indices[i] - NONE
     for i in range(len(edges.names)):
         edge = edges.indices[i]
         if has_edge(ledger, graph, edge):
-            base, at = incident(paths, edges.names[i])
             for side in range(2):
-                cell = base + paths.links[at + 1 + side]
-                ends[edge - graph.first_edge, side] = flow_end(stars, paths, memo, epoch, cell)
+                end = flow_end(paths, memo, incident_slot(paths, edges.names[i], side))
+                ends[np.uint64(edge - graph.first_edge), side] = end + NONE
 
 
 @compiled
 def find_boundaries(
-    stars: Stars, paths: Paths, memo: Array, epoch: int, ledger: Ledger, columns: Critical,
-    rows: Critical, stack: Array, pool: Array, handles: Array,
+    paths: Paths, memo: Array, ledger: Ledger, columns: Critical, rows: Critical, stack: Array,
+    pool: Array, handles: Array,
 ) -> int:  # fmt: skip
     """Give each row the set of its columns. Return the number of entries, or FULL."""
     pool[EMPTY] = 0
     used = 1
     for i in range(len(columns.names)):
         pool[used], pool[used + 1] = 1, columns.indices[i]
-        handle = used if has_column(ledger, columns.indices[i]) else EMPTY
-        memo[slot_of_critical(paths, columns.names[i])] = handle + epoch
+        memo[home_slot(paths, columns.names[i])] = used * has_column(ledger, columns.indices[i])
         used += 2
     entries = 0
     for i in range(len(rows.names)):
-        handle = EMPTY
-        if has_row(ledger, rows.indices[i]):
-            handle, used = flow_set(stars, paths, memo, epoch, rows.names[i], stack, pool, used)
-            if handle == FULL:
+        total = EMPTY
+        for side in range(paths.incident.shape[1] if has_row(ledger, rows.indices[i]) else 0):
+            slot = incident_slot(paths, rows.names[i], side)
+            if memo[np.uint64(slot)] < 0:
+                used = resolve(paths, memo, slot, stack, pool, used)
+                if used == FULL:
+                    return FULL
+            total, used = add_sets(pool, used, total, np.int64(memo[np.uint64(slot)]))
+            if total == FULL:
                 return FULL
-        handles[i] = handle
-        entries += pool[handle]
+        handles[i] = total
+        entries += pool[np.uint64(total)]
     return entries
 
 

@@ -9,12 +9,14 @@ from ..jit import Array, compiled, shared
 from ..keys import KeyRule, is_nan, order_key
 from ..stars import (
     OUTSIDE,
-    Neighbours,
     Placement,
-    Stars,
+    StarBook,
     StarTables,
+    Voxels,
+    cubical_lower_star,
     describe_cell,
-    lower_neighbours,
+    is_vertex,
+    lower_of_pair,
     match_cubical_star,
     table_row,
 )
@@ -47,12 +49,6 @@ def make_keys(keys: Array, sites: Array, rule: KeyRule) -> bool:
 
 
 @shared
-def _is_vertex(stars: Stars, v: int) -> bool:
-    key = stars.keys[np.uint64(v)]
-    return (key != stars.absent) & (key != -stars.absent)
-
-
-@shared
 def _list_marked(found: Found, length: int) -> int:
     count = 0
     for group in range(0, length, 32):
@@ -74,19 +70,27 @@ def _note(found: Found, tables: StarTables, v: int, position: int) -> None:
     found.count[dim] = at + 1
 
 
+@shared
+def _clear_margins(codes: Array, margin: int) -> None:
+    """The voxels at either end have no stars, and not all of their neighbours."""
+    for word in range(len(codes)):
+        for v in range(margin):
+            codes[word, v] = codes[word, np.uint64(codes.shape[1] - 1 - v)] = 0
+
+
 @compiled
 def find_cubical(
-    stars: Stars, sites: Array, neighbours: Neighbours, margin: int, tables: StarTables,
-    found: Found,
-) -> None:  # fmt: skip
+    voxels: Voxels, margin: int, tables: StarTables, codes: Array, found: Found
+) -> None:
     """Match the 3D cubical stars of a block."""
-    for start in range(margin, len(sites) - margin, RUN):
-        length = min(RUN, len(sites) - margin - start)
+    _clear_margins(codes, margin)
+    for start in range(margin, len(voxels.keys) - margin, RUN):
+        length = min(RUN, len(voxels.keys) - margin - start)
         for i in range(length):
-            v = start + i
-            lower = lower_neighbours(stars.keys, v, neighbours)
-            stars.state[np.uint64(v)], critical = match_cubical_star(lower, sites[np.uint64(v)])
-            found.marks[i] = critical if _is_vertex(stars, v) else 0
+            found.marks[i] = cubical_lower_star(voxels, start + i)
+        for i in range(length):
+            v = np.uint64(start + i)
+            codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(found.marks[i], voxels.sites[v])
         for j in range(_list_marked(found, length)):
             i = found.marked[j]
             positions = np.int64(found.marks[i])
@@ -97,50 +101,53 @@ def find_cubical(
 
 @compiled
 def find_tabulated(
-    stars: Stars, sites: Array, neighbours: Neighbours, margin: int, tables: StarTables,
-    critical: Array, found: Found,
+    voxels: Voxels, margin: int, tables: StarTables, book: StarBook, rows: Array, codes: Array,
+    found: Found,
 ) -> None:  # fmt: skip
-    """Look up the stars of a block. `critical` is as `tabulate` wrote it."""
-    for start in range(margin, len(sites) - margin, RUN):
-        length = min(RUN, len(sites) - margin - start)
+    """Look up the stars of a block. `rows` is room for a run."""
+    _clear_margins(codes, margin)
+    for start in range(margin, len(voxels.keys) - margin, RUN):
+        length = min(RUN, len(voxels.keys) - margin - start)
+        for pair in range(len(voxels.neighbours)):
+            for i in range(length):
+                lower = lower_of_pair(voxels, start + i, pair)
+                rows[i] = rows[i] | lower if pair else lower
         for i in range(length):
-            v = start + i
-            lower = lower_neighbours(stars.keys, v, neighbours)
-            row = table_row(lower, sites[np.uint64(v)], neighbours)
-            stars.state[np.uint64(v)] = row
-            found.marks[i] = critical[np.uint64(row)] if _is_vertex(stars, v) else 0
+            rows[i] = table_row(voxels, start + i, rows[i])
+        for word in range(len(codes)):
+            for i in range(length):
+                codes[word, np.uint64(start + i)] = book.codes[word, rows[i]]
+        for i in range(length):
+            found.marks[i] = book.counts[rows[i]]
         for j in range(_list_marked(found, length)):
             i = found.marked[j]
-            row, left, position = stars.state[start + i], found.marks[i] >> 8, found.marks[i] & 0xFF
-            while left:
-                if stars.matching[row, position] == position:
-                    _note(found, tables, start + i, position)
-                    left -= 1
-                position += 1
+            for k in range(found.marks[i]):
+                _note(found, tables, start + i, book.critical[rows[i], k])
 
 
 @compiled
 def find_one_by_one(
-    stars: Stars, sites: Array, tips: Array, tables: StarTables, found: Found
+    voxels: Voxels, tips: Array, tables: StarTables, partners: Array, codes: Array, found: Found
 ) -> None:
     """Match each star on its own. `tips` is the offset of one far corner of each position."""
-    for v in range(len(sites)):
-        if not _is_vertex(stars, v):
+    keys = voxels.keys
+    for v in range(len(keys)):
+        for word in range(len(codes)):
+            codes[word, v] = 0
+        if not is_vertex(voxels, v):
             continue
-        stars.state[v] = v
         for position in range(len(tips)):
-            key = stars.keys[v + tips[position]]
-            stars.matching[v, position] = key < stars.keys[v] + (tips[position] <= 0)
-        if match_star(stars.matching, v, sites[v], tables):
-            for position in range(len(tips)):
-                if stars.matching[v, position] == position:
-                    _note(found, tables, v, position)
+            partners[position] = keys[v + tips[position]] < keys[v] + (tips[position] <= 0)
+        match_star(partners, voxels.sites[v], tables, codes, v)
+        for position in range(len(tips)):
+            if partners[position] == position:
+                _note(found, tables, v, position)
 
 
 @compiled
 def sort_cells(
-    stars: Stars, sites: Array, tables: StarTables, placement: Placement, block_index: int,
-    found: Found, space: SortSpace, cells: Array, index: Array,
+    voxels: Voxels, tables: StarTables, placement: Placement, block_index: int, found: Found,
+    space: SortSpace, cells: Array, index: Array,
 ) -> None:  # fmt: skip
     """Fill the cell table, and give each found cell its index there.
 
@@ -150,12 +157,11 @@ def sort_cells(
     for dim in range(len(found.count)):
         count = found.count[dim]
         for i in range(count):
-            space.keys[0, i] = stars.keys[np.uint64(found.names[dim, i] >> POSITION_BITS)]
+            space.keys[0, i] = voxels.keys[np.uint64(found.names[dim, i] >> POSITION_BITS)]
         side = radix_sort(space, count)
         for i in range(count):
             index[dim, np.uint64(space.order[side, i])] = first + i
         for i in range(count):
             name = found.names[dim, i]
-            site = sites[np.uint64(name >> POSITION_BITS)]
-            describe_cell(stars, tables, placement, name, 0, block_index, site, cells, index[dim, i])
+            describe_cell(voxels, tables, placement, name, 0, block_index, cells, index[dim, i])
         first += count
