@@ -33,6 +33,8 @@ class CellComplex:
         self.offsets, self.faces = _boundary_lists(boundary, len(self.dims))
         self._check()
         self.top = int(self.dims.max())
+        entering = self.values[self.values < np.inf]
+        self.last_value = float(entering.max()) * (-1 if superlevel else 1) if len(entering) else None
         sizes = np.diff(self.offsets)
         self.graphs = [0] if (sizes[self.dims == 1] <= 2).all() else []
 

@@ -102,7 +102,7 @@ class Diagram:
 
     def __repr__(self) -> str:
         record = self._record
-        counts = ", ".join(record.count_text(dim) for dim in range(len(self)))
+        counts = ", ".join(record.count_texts())
         facts = [shape_text(self.shape)] if self.shape else []
         facts += [self.options["construction"]] if "construction" in self.options else []
         facts += ["superlevel" if record.superlevel else "sublevel"]

@@ -1,7 +1,8 @@
 """Errors that a user can act on, and the wording that they share."""
 
+import contextlib
 import importlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 
@@ -25,4 +26,21 @@ def require(module: str, extra: str, purpose: str) -> Any:
         raise SetupError(
             f"{purpose} needs {module.split('.')[0]} ({error}). "
             f"Install it with: pip install 'cadmus-gpu[{extra}]'"
+        ) from error
+
+
+@contextlib.contextmanager
+def blamed_on(path: object) -> Iterator[None]:
+    """Whatever a library raises on a damaged file becomes one error that names the file."""
+    try:
+        yield
+    except (InputError, SetupError, MemoryError):
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        reason = error.strerror or error
+        raise type(error)(error.errno, f"Cannot read {error.filename or path}: {reason}") from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(
+            f"Cannot read {path}: {cause.rstrip('.')}. It may be truncated or in another format."
         ) from error

@@ -21,6 +21,7 @@ from ._grid.field import Field
 from ._grid.source import Source, from_array
 from ._grid.stack import RepeatedSource, StackSource, stackable
 from ._io import inputs
+from ._io.options import ReadOptions
 from ._io.record import Record
 from ._mesh import lower_star_complex
 from ._options import Options
@@ -45,7 +46,7 @@ def _open(
     if isinstance(given, Source):
         return given
     if isinstance(given, str | os.PathLike):
-        source = inputs.open_grid(given, inputs.ReadOptions.of(read))
+        source = inputs.open_grid(given, ReadOptions.of(read))
         files.callback(source.close)
         return source
     if read:
@@ -186,4 +187,4 @@ def _grid_options(field: Field) -> dict[str, Any]:
 def _diagram(result: Result, dims: int, shape: tuple[int, ...], options: dict[str, Any]) -> Diagram:
     rows = list(itertools.starmap(slice, itertools.pairwise(result.table.first[: dims + 1])))
     values, voxels = (tuple(array[part] for part in rows) for array in result.table[:2])
-    return Diagram(Record(values, voxels, shape, options, result.stats))
+    return Diagram(Record(values, voxels, shape, options, result.stats, result.last_value))

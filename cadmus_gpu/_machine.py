@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -28,3 +29,38 @@ def _quota() -> float:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return int(quota) / int(period)
     return math.inf
+
+
+class MemoryWatch:
+    """Linux kills a process that runs out of memory without a word, so stop just before that."""
+
+    RESERVE = 64 << 20
+    INTERVAL = 0.25
+
+    def __init__(self) -> None:
+        self._next = time.monotonic() + self.INTERVAL
+
+    def check(self) -> None:
+        if time.monotonic() >= self._next:
+            self._next = time.monotonic() + self.INTERVAL
+            if (free := free_memory()) < self.RESERVE:
+                raise MemoryError(f"only {max(free, 0) / 2**20:.0f} MiB are left")
+
+
+def free_memory(root: Path = Path("/")) -> float:
+    """Bytes left on the machine and under each cgroup limit, such as a Slurm job's."""
+    free = math.inf
+    with contextlib.suppress(OSError, KeyError, ValueError):
+        machine = _table(root / "proc/meminfo")
+        free = 1024 * (machine["MemAvailable:"] + machine["SwapFree:"])
+        member = (root / "proc/self/cgroup").read_text().rpartition("0::/")[2].strip()
+        for group in (Path(member), *Path(member).parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit at this level
+                folder = root / "sys/fs/cgroup" / group
+                limit = int((folder / "memory.max").read_text())
+                free = min(free, limit - _table(folder / "memory.stat")["anon"])
+    return free
+
+
+def _table(path: Path) -> dict[str, int]:
+    return {words[0]: int(words[1]) for words in map(str.split, path.read_text().splitlines())}

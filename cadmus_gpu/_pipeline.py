@@ -21,6 +21,7 @@ from ._local.backend import Outcome
 from ._local.cpu.backend import CpuBackend
 from ._local.settle import Goal
 from ._local.tree import halved, leaves_of
+from ._machine import MemoryWatch
 from ._options import Options
 from ._ordering import Table, tabulate
 from ._profile import Profile, summarise
@@ -32,6 +33,7 @@ Progress = Callable[[int, int], None]
 class Result(NamedTuple):
     table: Table
     stats: dict[str, Any]
+    last_value: float | None
 
 
 class Run:
@@ -49,8 +51,8 @@ class Run:
         backend = self._resources.backend
         goal = Goal.of(ndim, (0, ndim - 1), options.max_dim, options.min_persistence, field.dual)
         with self._profile.phase("local"):
-            workers = comm.size * max(comm.allgather(self._resources.threads))
-            edges = block_edges(field.axes, options.block, workers)
+            threads = max(comm.allgather(self._resources.threads))
+            edges = block_edges(field.axes, options.block, comm.size, threads)
             if isinstance(field.source, PartSource):
                 cuts, mine = field.source.cuts_and_box(field.source_axes)
                 tree = Cover(field.axes, edges, cuts).starting_in(mine, field.tiled)
@@ -60,7 +62,7 @@ class Run:
         pairs = self._reduce_globally(outcome, goal)
         for piece in pairs if field.dual else ():
             dualise(piece, ndim)
-        result = self._collect(pairs, len(field.image_shape) + 1, field.voxels, goal)
+        result = self._collect(pairs, len(field.image_shape) + 1, field.voxels, goal, field.last_value(comm))
         if result is not None:
             field.restore_voxels(result.table.voxels)
         return result
@@ -78,7 +80,7 @@ class Run:
             tree = halved(range(first, last))
             outcome = backend.reduce_subcomplexes(parts.build, tree, goal, self._watch(tree))
         pairs = self._reduce_globally(outcome, goal)
-        return self._collect(pairs, cells.top + 1, len(cells.values), goal)
+        return self._collect(pairs, cells.top + 1, len(cells.values), goal, cells.last_value)
 
     def _prepare(self, problem: tuple[Any, ...], cpu_only: str) -> None:
         options = self._options
@@ -94,7 +96,10 @@ class Run:
     def _watch(self, tree: list) -> Callable[[], None]:
         blocks = sum(1 for _ in leaves_of(tree))
 
+        memory = MemoryWatch()
+
         def watch() -> None:
+            memory.check()
             self._comm.poll()
             if self._progress:
                 self._progress(self._profile.counts["blocks"], blocks)
@@ -113,7 +118,7 @@ class Run:
                 outcome.pairs.extend(reduction.run(residual))
         return outcome.pairs
 
-    def _collect(self, pairs: list[Array], dims: int, voxels: int, goal: Goal) -> Result | None:
+    def _collect(self, pairs: list[Array], dims: int, voxels: int, goal: Goal, last_value: float | None) -> Result | None:
         options, comm, resources = self._options, self._comm, self._resources
         if options.gather and comm.size > 1:
             with self._profile.phase("gather"):
@@ -132,4 +137,4 @@ class Run:
             threads=resources.threads,
         )
         stats = summarise(comm.allgather(snapshot), goal.top)
-        return None if options.gather and comm.rank else Result(table, stats)
+        return None if options.gather and comm.rank else Result(table, stats, last_value)

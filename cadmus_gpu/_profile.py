@@ -69,7 +69,7 @@ def summarise(ranks: list[dict[str, Any]], dims: int) -> dict[str, Any]:
     return {
         **{key: ranks[0][key] for key in ("device", "device_reason", "transport", "threads")},
         "ranks": len(ranks),
-        "device_per_rank": [rank["device"] for rank in ranks],
+        **{f"{key}_per_rank": [rank[key] for rank in ranks] for key in ("device", "device_reason")},
         "seconds": sum(phase["seconds"] for phase in phases.values()),
         "phases": phases,
         **{key: sum(count[key] for count in counts) for key in _TOTALS},

@@ -1,10 +1,12 @@
 """Choosing each rank's threads, device and transport."""
 
 import ctypes
+import os
 import socket
 import sys
 from typing import NamedTuple
 
+from . import _launcher
 from ._distributed.comm import Communicator
 from ._errors import SetupError
 from ._local.backend import Backend
@@ -26,14 +28,18 @@ def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str
     host, cores = socket.gethostname(), usable_cores()
     everyone = comm.allgather((host, cores))
     on_node = [rank for rank, (theirs, _) in enumerate(everyone) if theirs == host]
-    threads = options.threads or default_threads(cores, [everyone[rank][1] for rank in on_node])
+    node_rank, neighbours = on_node.index(comm.rank), [everyone[rank][1] for rank in on_node]
+    if comm.size == 1:  # independent runs share a node too
+        node_rank, tasks = _launcher.place_on_node()
+        neighbours *= tasks if len(cores) == os.cpu_count() else 1
+    threads = options.threads or default_threads(cores, neighbours)
     backend: Backend = CpuBackend(threads, profile)
     reason = "as asked"
     if options.device != "cpu":
         try:
             if cpu_only:
                 raise SetupError(f"{cpu_only} run on the CPU only")
-            backend, reason = open_cuda(on_node.index(comm.rank), len(on_node), threads, profile)
+            backend, reason = open_cuda(node_rank, max(len(neighbours), node_rank + 1), threads, profile)
         except SetupError as obstacle:
             if options.device == "cuda":
                 raise SetupError(f"Cannot use the device 'cuda': {obstacle}.") from obstacle

@@ -9,6 +9,7 @@ import numpy as np
 
 from cadmus_kernels.jit import Array
 
+from .. import _launcher
 from .._errors import InputError, SetupError
 from .comm import Communicator
 
@@ -34,13 +35,11 @@ class MpiCommunicator(Communicator):
         if not hasattr(comm, "Alltoallv"):
             raise InputError(f"comm must be an mpi4py communicator, got {type(comm).__name__}.")
         self._mpi = _mpi()
+        if comm == self._mpi.COMM_WORLD:
+            _launcher.check_world(comm.Get_size())
         self._comm = comm.Dup()
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._alarms: list[Any] = []
-
-    @classmethod
-    def world(cls) -> "MpiCommunicator":
-        return cls(_mpi().COMM_WORLD)
 
     def _allgather(self, value: Any) -> list[Any]:
         return self._comm.allgather(value)
@@ -68,17 +67,25 @@ class MpiCommunicator(Communicator):
         self._mpi.Request.Waitall(self._alarms)
 
     def is_cuda_aware(self) -> bool:
-        library = self._mpi.Get_library_version().upper()
-        if "CRAY" in library:
-            return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
-        with contextlib.suppress(OSError, AttributeError):
-            # Looking a symbol up in the extension also searches the MPI library that it loaded.
-            return ctypes.CDLL(self._mpi.__file__).MPIX_Query_cuda_support() == 1
-        return "MVAPICH" in library and os.environ.get("MV2_USE_CUDA") == "1"
+        return library_is_cuda_aware()
 
     def close(self) -> None:
         self._comm.Free()
 
 
+def world() -> Any:
+    return _mpi().COMM_WORLD
+
+
 def library_version() -> str:
     return " ".join(_mpi().Get_library_version().splitlines()[0].replace("\0", "").split())
+
+
+def library_is_cuda_aware() -> bool:
+    library = _mpi().Get_library_version().upper()
+    if "CRAY" in library:
+        return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1"
+    with contextlib.suppress(OSError, AttributeError):
+        # Looking a symbol up in the extension also searches the MPI library that it loaded.
+        return ctypes.CDLL(_mpi().__file__).MPIX_Query_cuda_support() == 1
+    return "MVAPICH" in library and os.environ.get("MV2_USE_CUDA") == "1"

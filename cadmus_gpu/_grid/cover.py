@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._errors import InputError
 from .source import Box
 
 #: A block of about this many voxels keeps its working set in cache; by number of dimensions.
@@ -18,6 +19,8 @@ MOST_BLOCK_VOXELS = 1 << 23
 TILE_VOXELS = 260**3
 #: ...or up to this one, if a smaller tile would cut through compressed chunks.
 MOST_TILE_VOXELS = 1 << 28
+#: The plan of one rank's blocks is held in memory.
+MOST_BLOCKS = 1 << 23
 
 
 class Axis(NamedTuple):
@@ -123,11 +126,11 @@ class Cover:
         )
 
 
-def block_edges(axes: Sequence[Axis], block: int | None, workers: int) -> list[int]:
+def block_edges(axes: Sequence[Axis], block: int | None, ranks: int, threads: int) -> list[int]:
     """The edge of a block on each axis. By default, short axes leave room for the long ones."""
     lengths = [axis.stop - axis.start for axis in axes]
     connected = [a for a, axis in enumerate(axes) if axis.connected]
-    room = min(BLOCK_VOXELS[len(connected)], math.prod(lengths) // workers)
+    room = min(BLOCK_VOXELS[len(connected)], math.prod(lengths) // (ranks * threads))
     room = max(room, LEAST_BLOCK_VOXELS) if block is None else MOST_BLOCK_VOXELS
     edges = [1] * len(axes)
     for done, a in enumerate(sorted(connected, key=lengths.__getitem__)):
@@ -136,6 +139,12 @@ def block_edges(axes: Sequence[Axis], block: int | None, workers: int) -> list[i
         room = max(room // (edges[a] + (2 if edges[a] < 8 else 0)), 1)  # thin: the border counts
     if not axes[0].connected:
         edges[0] = max(1, BLOCK_VOXELS[len(connected)] // math.prod(edges))
+    blocks = math.prod(-(-length // edge) for length, edge in zip(lengths, edges, strict=True))
+    if blocks > ranks * MOST_BLOCKS:
+        raise InputError(
+            f"This grid makes {blocks:,} blocks, but a rank takes {MOST_BLOCKS:,} at most. "
+            "Use more ranks or a larger block."
+        )
     return edges
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from cadmus_kernels.cells import POSITION_BITS
 from cadmus_kernels.jit import Array
+from cadmus_kernels.keys import key_value, wide_key
 
+from .._distributed.comm import Communicator
 from .._errors import InputError, shape_text
 from .._options import Options
 from .cover import Axis, Block
@@ -43,9 +45,11 @@ class Field:
         self.image_shape = source.shape[stacked:]
         self.floats = float_type(source.dtype, source.name)
         self._check_shape()
-        self.periodic = options.periodic_axes(len(self.image_shape))
+        asked = options.periodic_axes(len(self.image_shape))
+        self.periodic = tuple(flag or a in source.periodic_axes for a, flag in enumerate(asked))
         self.dual = options.construction == "T"
         self.rule = key_rule(self.floats, options.superlevel, self.dual, options.threshold)
+        self._last_keys = {-int(self.rule.absent)}
         #: What stands in for a voxel that is left out.
         self.never = -math.inf if options.superlevel else math.inf
         periodic = (False,) * stacked + self.periodic
@@ -180,9 +184,18 @@ class Field:
         if patch.left_out is not None:
             self.source.xp.copyto(window, self.never, where=patch.left_out[inside])
 
-    def found_nan(self) -> None:
-        if self.options.nan == "error":
+    def note_keys(self, nan: bool, last: int) -> None:
+        """Take note of what making the keys of some blocks has shown."""
+        if nan and self.options.nan == "error":
             self.refuse()
+        self._last_keys.add(last)
+
+    def last_value(self, comm: Communicator) -> float | None:
+        """Collective. The value that enters last, if any does."""
+        key = max(comm.allgather(max(self._last_keys)))
+        if key == -self.rule.absent:
+            return None
+        return float(key_value(wide_key(key, self.rule.absent))) * (-1 if self.rule.descending else 1)
 
     def refuse(self) -> NoReturn:
         """Name the first bad voxel, whichever block came across one."""

@@ -23,6 +23,8 @@ class Source:
     xp: Any = np
     #: The values that a file declares to stand for missing data.
     fill_values: tuple[float, ...] = ()
+    #: The axes that a file declares to wrap around.
+    periodic_axes: tuple[int, ...] = ()
 
     def __init__(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None

@@ -13,6 +13,7 @@ class Record(NamedTuple):
     shape: tuple[int, ...]  #: empty if the locations are not known
     options: dict[str, Any]
     stats: dict[str, Any]
+    last_value: float | None = None  #: the value that enters the filtration last, if known
 
     @property
     def superlevel(self) -> bool:
@@ -27,9 +28,15 @@ class Record(NamedTuple):
         places[voxels < 0] = -1
         return places
 
-    def count_text(self, dim: int) -> str:
+    def counts(self) -> list[list[int]]:
+        """By dimension: all pairs, and the essential ones among them."""
+        return [[len(pairs), int(np.isinf(pairs[:, 1]).sum())] for pairs in self.values]
+
+    def count_texts(self, counts: list[list[int]] | None = None) -> list[str]:
         max_dim = self.options.get("max_dim")
-        if max_dim is not None and dim > max_dim:
-            return f"H{dim}: not computed"
-        essential = np.isinf(self.values[dim][:, 1]).sum()
-        return f"H{dim}: {len(self.values[dim]):,}" + f" ({essential:,} essential)" * bool(essential)
+        return [
+            f"H{dim}: not computed"
+            if max_dim is not None and dim > max_dim
+            else f"H{dim}: {pairs:,}" + f" ({essential:,} essential)" * bool(essential)
+            for dim, (pairs, essential) in enumerate(counts or self.counts())
+        ]

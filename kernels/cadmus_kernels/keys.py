@@ -24,11 +24,19 @@ class KeyRule(NamedTuple):
 
 @shared
 def order_key(bits: int, rule: KeyRule) -> int:
-    """Sign and magnitude become two's complement, which also makes -0.0 equal to 0.0."""
+    """Sign and magnitude become two's complement, which also makes -0.0 equal to 0.0.
+
+    A value that never enters gets -absent, so that it does not count as the last.
+    """
     magnitude = bits & rule.magnitude
     key = magnitude if (bits < 0) == rule.descending else -magnitude
-    if (key > rule.limit) | (magnitude >= rule.absent):
-        key = rule.absent
+    return -rule.absent if (key > rule.limit) | (magnitude >= rule.absent) else key
+
+
+@shared
+def block_key(key: int, rule: KeyRule) -> int:
+    """The key that a block holds for an `order_key`."""
+    key = rule.absent if key == -rule.absent else key
     return -key if rule.dual else key
 
 

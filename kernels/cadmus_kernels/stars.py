@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import KEY, POSITION_BITS, POSITION_MASK, SHARE, UID
-from .jit import Array, shared
+from .jit import Array, shared, spliced
 from .keys import wide_key
 
 # A voxel's *site* byte has bit a set on a cut across axis a, and bit a + 4 too if that cut is the
@@ -104,7 +104,7 @@ def _lower_of_four_pairs(voxels: Voxels, v: int, first: int) -> np.uint32:
     )
 
 
-@shared
+@spliced
 def _close(star: np.uint32, flat: int, shift: int) -> np.uint32:
     """Drop each cell whose facet across this axis is missing."""
     facets = np.uint32(star & flat)
@@ -124,20 +124,20 @@ def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
     return np.uint32(star & (-1 if is_vertex(voxels, v) else 0))
 
 
-@shared
+@spliced
 def _match_along(free: np.uint32, flat: int, shift: int, cut: int) -> tuple[np.uint32, np.uint32]:
     """Match free flat cells backward, then forward; across a cut, that would change blocks.
 
     Returns the cells matched, and those of them whose partner lies forward.
     """
-    allowed = np.uint32(0 if cut else flat)
+    allowed = np.uint32(flat & np.uint32(cut - 1))
     back = np.uint32(free & allowed & np.uint32(free << shift))
     forward = np.uint32(np.uint32(free & ~back) & allowed & np.uint32(free >> shift))
     rising = np.uint32(forward | np.uint32(back >> shift))
     return np.uint32(rising | back | np.uint32(forward << shift)), rising
 
 
-@shared
+@spliced
 def _interleave(low: np.uint32, high: np.uint32, rising: np.uint32, shift: int) -> np.uint32:
     """The codes at every fourth position, from their three bit planes."""
     return np.uint32(
@@ -153,9 +153,10 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
 
     A code is the axis of the partner (x, y, z are 1, 2, 3), plus 4 if it lies forward.
     """
-    along_x, rising_x = _match_along(star, FLAT_X, 1, site & 4)
+    site = np.uint32(site)
+    along_x, rising_x = _match_along(star, FLAT_X, 1, site >> 2 & 1)
     free = np.uint32(star ^ along_x)
-    along_y, rising_y = _match_along(free, FLAT_Y, 3, site & 2)
+    along_y, rising_y = _match_along(free, FLAT_Y, 3, site >> 1 & 1)
     free = np.uint32(free ^ along_y)
     along_z, rising_z = _match_along(free, FLAT_Z, 9, site & 1)
     # The flow ends at an edge that is matched with the vertex, along its own axis.

@@ -28,8 +28,8 @@ class MorseBlock:
         values = scratch.take("values", layout.padded, field.floats)
         field.stage(patch, block, values[layout.window(block)])
         keys = values.reshape(-1).view(f"i{field.floats.itemsize}")
-        if critical.make_keys(keys, sites, field.rule):
-            field.found_nan()
+        last = np.full(1, -field.rule.absent, keys.dtype)
+        field.note_keys(critical.make_keys(keys, sites, field.rule, last), int(last[0]))
         self._voxels = Voxels(keys, sites, layout.neighbours, field.rule.absent)
         self._codes = scratch.take("codes", (layout.stencil.words, layout.size), np.uint32)
         found = self._find_critical(layout.size // 2 + 1)

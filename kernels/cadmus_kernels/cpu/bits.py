@@ -20,6 +20,17 @@ def trailing_zeros(context: Any, word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def use_widest_vectors(context: Any) -> Any:
+    """Let the calling kernel use 512-bit vectors where they exist; LLVM stops at 256 unasked."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 class BitTree(NamedTuple):
     """A working column as a 64-ary tree of bits (Bauer, Kerber, Reininghaus and Wagner, PHAT).
 

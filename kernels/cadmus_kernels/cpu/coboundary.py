@@ -8,6 +8,7 @@ from ..cells import NONE, Ledger, has_column, has_row
 from ..flow import EMPTY, FULL, Paths, add_sets, arrow, flow_end, home_slot, incident_slot, resolve
 from ..graph import Graph, has_edge
 from ..jit import Array, compiled
+from .bits import use_widest_vectors
 from .critical import RUN
 
 
@@ -21,6 +22,7 @@ class Critical(NamedTuple):
 @compiled
 def draw_arrows(codes: Array, paths: Paths, memo: Array) -> None:
     """Start each slot as its cell's arrow, taking the corners two at a time."""
+    use_widest_vectors()
     voxels, corners = codes.shape[1], paths.corners.shape[1]
     for run in range(0, voxels, RUN):
         for kind in range(len(paths.corners)):

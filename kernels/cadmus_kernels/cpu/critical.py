@@ -6,7 +6,7 @@ import numpy as np
 
 from ..cells import POSITION_BITS
 from ..jit import Array, compiled, shared
-from ..keys import KeyRule, is_nan, order_key
+from ..keys import KeyRule, block_key, is_nan, order_key
 from ..stars import (
     OUTSIDE,
     Placement,
@@ -20,7 +20,7 @@ from ..stars import (
     match_cubical_star,
     table_row,
 )
-from .bits import trailing_zeros
+from .bits import trailing_zeros, use_widest_vectors
 from .matching import match_star
 from .sort import SortSpace, radix_sort
 
@@ -38,13 +38,20 @@ class Found(NamedTuple):
 
 
 @compiled
-def make_keys(keys: Array, sites: Array, rule: KeyRule) -> bool:
-    """Turn the bits of floats into keys, in place, and tell whether one was NaN."""
-    nan = False
+def make_keys(keys: Array, sites: Array, rule: KeyRule, last: Array) -> bool:
+    """Turn the bits of floats into keys, in place, and tell whether one was NaN.
+
+    last[0] rises to the `order_key` of the last value to enter.
+    """
+    use_widest_vectors()
+    nan, highest = False, last[0]
     for v in range(len(keys)):
         bits, inside = keys[v], sites[v] != OUTSIDE
+        key = keys.dtype.type(order_key(bits, rule) if inside else -rule.absent)
         nan |= inside & is_nan(bits, rule)
-        keys[v] = order_key(bits, rule) if inside else rule.absent
+        highest = max(highest, key)
+        keys[v] = block_key(key, rule) if inside else rule.absent
+    last[0] = highest
     return nan
 
 
@@ -83,6 +90,7 @@ def find_cubical(
     voxels: Voxels, margin: int, tables: StarTables, codes: Array, found: Found
 ) -> None:
     """Match the 3D cubical stars of a block."""
+    use_widest_vectors()
     _clear_margins(codes, margin)
     for start in range(margin, len(voxels.keys) - margin, RUN):
         length = min(RUN, len(voxels.keys) - margin - start)
@@ -105,6 +113,7 @@ def find_tabulated(
     found: Found,
 ) -> None:  # fmt: skip
     """Look up the stars of a block. `rows` is room for a run."""
+    use_widest_vectors()
     _clear_margins(codes, margin)
     for start in range(margin, len(voxels.keys) - margin, RUN):
         length = min(RUN, len(voxels.keys) - margin - start)

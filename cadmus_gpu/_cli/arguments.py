@@ -1,0 +1,136 @@
+"""The grammar of the command line."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__, _launcher
+from .._options import CONSTRUCTIONS, DEVICES, NAN_POLICIES, TRANSPORTS
+
+_FLAG_WORDS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_FLAG = f"(?:{'|'.join(_FLAG_WORDS)})"
+#: Options whose values may be separate words, and what such a word looks like.
+_LISTS = {"--shape": r"\d[\d,x×]*", "--dims": r"\d[\d,]*", "--periodic": f"{_FLAG}(,{_FLAG})*"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        sys.stderr.write(f"cadmus-gpu: error: {message}. See '{self.prog} --help'.\n" * (not _launcher.task_rank()))
+        sys.exit(2)
+
+
+def _numbers(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+([,x×]+\d+)*,?", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 64,64,32")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _flags(text: str) -> bool | list[bool]:
+    if text and not re.fullmatch(_LISTS["--periodic"], text.lower()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of flags such as 1,0,1")
+    return [_FLAG_WORDS[word] for word in text.lower().split(",")] if text else True
+
+
+def _joined(argv: Sequence[str]) -> list[str]:
+    """`--shape 4 5 6 IN` becomes `--shape=4,5,6 IN`: argparse alone would take IN for a size.
+
+    It would also take a value such as -1e-3 for an option.
+    """
+    words, rest = [], list(argv)
+    while rest:
+        word, values = rest.pop(0), []
+        while word in _LISTS and rest and re.fullmatch(_LISTS[word], rest[0].lower()):
+            values.append(rest.pop(0))
+        if word in ("--threshold", "--min-persistence") and rest:
+            values.append(rest.pop(0))
+        words.append(f"{word}={','.join(values)}" if values or word == "--periodic" else word)
+    return words
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the input").add_argument
+    add("--format", help="the input's format, if its name does not tell")
+    add("--shape", type=_numbers, metavar="Z,Y,X", help="of a raw file, slowest axis first")
+    add("--dtype", help="of a raw file, such as uint16")
+    add("--byte-order", choices=("little", "big"), help="of a raw file (default: little)")
+    add("--header-bytes", type=int, metavar="N", help="bytes to skip in a raw file")
+    add("--dataset", metavar="NAME", help="which array of a file that holds several")
+    add("--channel", type=int, metavar="N", help="which channel of a colour image, from 0")
+    add("--delimiter", metavar="CHAR", help="between the numbers of a text file; also tab or space")
+    add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark of a text file")
+
+
+def _running(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("running").add_argument
+    add("--device", choices=DEVICES, default="auto", help="auto takes a GPU where one works")
+    add("--transport", choices=TRANSPORTS, default="auto", help="the buffers that MPI is given")
+    add("--independent", action="store_true", help="no MPI: each task runs alone; {rank} in a path is its number")
+    return add
+
+
+def _compute(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="a file or a folder of slices; or several")
+    add("-o", "--output", required=True, metavar="OUT", help=".npz, .csv or .diagram; a folder for several inputs")
+    add("--to", choices=("npz", "csv", "diagram"), help="the format in an output folder (default: npz)")
+    add("--sharded", action="store_true", help="OUT is a folder in which each rank writes its part")
+    add("--stats", metavar="FILE", help="write times and counts as JSON")
+    add("-q", "--quiet", action="store_true", help="no progress and no summary")
+    add = parser.add_argument_group("the filtration").add_argument
+    add("--superlevel", action="store_true", help="filter from high values to low ones")
+    add("--max-dim", type=int, metavar="K", help="the highest dimension to compute")
+    add("--min-persistence", type=float, default=0.0, metavar="P", help="keep pairs longer than P")
+    add("--construction", default="V", metavar="|".join(CONSTRUCTIONS), help="values on vertices (V, the default), on top cells (T), or on a triangulation")
+    add("--periodic", type=_flags, nargs="?", default=False, metavar="FLAGS", help="wrap around all axes, or those flagged: 1,0,1")
+    add("--exclude", metavar="FILE", help="leave out the voxels where this file is not zero")
+    add("--nan", choices=NAN_POLICIES, default="error", help="what to do with NaN voxels")
+    add("--threshold", type=float, metavar="T", help="leave out the voxels beyond T")
+    _reading(parser)
+    add = _running(parser)
+    add("--block", type=int, metavar="N", help="the edge length of a block")
+    add("--threads", type=int, metavar="N", help="default: this rank's share of the cores")
+
+
+def _generate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("kind", choices=("smooth", "noise", "truss"))
+    add("-o", "--output", required=True, metavar="OUT", help=".npy or .raw")
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--shape", type=_numbers, metavar="Z,Y,X", help="1 to 4 lengths, slowest axis first")
+    size("--size", type=int, default=128, metavar="N", help="a cube of this edge (default: 128)")
+    add("--dtype", choices=("float32", "float64", "uint8", "uint16"), default="float32")
+    add("--seed", type=int, default=0)
+
+
+def _plot(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", metavar="RESULT", help="a diagram, or the JSON file from --stats")
+    add("-o", "--output", required=True, metavar="FILE", help=".png, .pdf, .svg and so on")
+    add("--kind", choices=("diagram", "barcode", "betti", "stats"), help="default: diagram, or stats for JSON")
+    add("--dims", type=_numbers, metavar="K,K", help="the dimensions to draw")
+    add("--bars", type=int, default=40, metavar="N", help="bars for each dimension (default: 40)")
+
+
+def _info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+    _reading(parser)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="cadmus-gpu", description="Exact persistence diagrams of scalar grids.")
+    parser.add_argument("--version", action="version", version=f"cadmus-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, fill, purpose in (
+        ("compute", _compute, "compute the diagram of a file; under mpiexec or srun, on all ranks"),
+        ("generate", _generate, "write a seeded test field"),
+        ("plot", _plot, "draw a diagram, barcode, Betti curves or run statistics"),
+        ("info", _info, "describe an input or a result"),
+        ("doctor", _running, "check the installation on each rank, and compile the kernels"),
+    ):
+        fill(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
+    return parser.parse_args(_joined(argv))

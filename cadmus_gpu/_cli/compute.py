@@ -1,0 +1,152 @@
+"""`cadmus-gpu compute`."""
+
+import argparse
+import contextlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _jobs, _launcher
+from .._diagram import Diagram
+from .._distributed.comm import Communicator
+from .._errors import InputError, shape_text
+from .._io import atomic, dipha, inputs, results
+from .._io.options import ReadOptions
+from .._options import Options
+from . import session
+from .progress import describe_run, progress_bar
+
+#: Of several inputs, those up to this size are computed together, up to the second size in all.
+SMALL_VOXELS, BATCH_VOXELS = 1 << 18, 1 << 25
+
+
+def run(args: argparse.Namespace) -> None:
+    with session.ranks(args) as comm:
+        names = ("superlevel", "max_dim", "min_persistence", "construction", "periodic", "nan")
+        names += ("threshold", "block", "threads", "device", "transport")
+        options = Options(**{name: getattr(args, name) for name in names}, gather=not args.sharded)
+        job = _Job(args, options, comm)
+        with comm.together():
+            if comm.rank == 0:
+                job.check_outputs()
+        if job.many:
+            job.run_many()
+        else:
+            job.run_one()
+
+
+class _Job:
+    def __init__(self, args: argparse.Namespace, options: Options, comm: Communicator) -> None:
+        def path(text: str) -> Path:
+            return Path(text.replace("{rank}", str(_launcher.task_rank())) if args.independent else text)
+
+        self._args, self._options, self._comm = args, options, comm
+        self._read = {name: getattr(args, name) for name in ReadOptions.names()}
+        self._talks = comm.rank == 0 and not args.quiet
+        self._inputs, self._output = list(map(path, args.inputs)), path(args.output)
+        self._stats, self._exclude = (text and path(text) for text in (args.stats, args.exclude))
+        self.many = not args.sharded and bool(len(self._inputs) > 1 or args.to or args.output.endswith("/"))
+        self._outputs = [self._output]
+        if self.many:
+            self._outputs = [self._output / f"{_stem(p)}.{args.to or 'npz'}" for p in self._inputs]
+
+    def check_outputs(self) -> None:
+        args, output = self._args, self._output
+        if len(self._inputs) > 1 and (args.sharded or args.stats):
+            raise InputError("--sharded and --stats take a single input.")
+        if self.many:
+            if output.suffix.lower() in (".npz", ".csv", ".diagram") and not output.is_dir():
+                raise InputError(f"With several inputs or --to, the output is a folder, not {output}.")
+            with atomic.writing(output):
+                output.mkdir(exist_ok=True)
+        taken = {path.resolve(): f"the input {path}" for path in (*self._inputs, self._exclude) if path}
+        for source, target in [*zip(self._inputs, self._outputs, strict=True), ("--stats", self._stats)]:
+            if not target:
+                continue
+            if target.resolve() in taken:
+                raise InputError(f"The output for {source}, {target}, would overwrite {taken[target.resolve()]}.")
+            taken[target.resolve()] = f"the output for {source}"
+            if target is self._stats:
+                atomic.check_writable(target)
+            else:
+                results.check_output(target, args.sharded)
+
+    def run_one(self) -> None:
+        with progress_bar("block", self._talks) as progress:
+            diagram, subject = self._compute(self._inputs[0], progress)
+        counts = self._comm.allgather(diagram and diagram._record.counts())
+        if diagram is None:
+            return
+        if self._args.sharded:
+            results.write_shards(diagram._record, self._output, self._comm)
+        else:
+            diagram.save(self._outputs[0])
+        self._write_stats(diagram)
+        if self._talks:
+            total = np.sum([count for count in counts if count], axis=0).tolist()
+            print(f"{self._inputs[0]}: {subject}")
+            print("  " + ", ".join(diagram._record.count_texts(total)))
+            print(f"  {describe_run(diagram.stats)}\n  wrote {self._outputs[0]}")
+
+    def _write_stats(self, diagram: Diagram) -> None:
+        if self._stats and self._comm.rank == 0:
+            with atomic.replacing(self._stats) as file:
+                file.write(json.dumps(diagram.stats, indent=1).encode() + b"\n")
+
+    def _compute(self, path: Path, progress: Any = None) -> tuple[Diagram | None, str]:
+        """The diagram, and a description of the input."""
+        options = self._options
+        if dipha.kind_of(path) == dipha.EXPLICIT and self._args.format in (None, "dipha"):
+            if options.construction != "V" or options.periodic or self._exclude or options.threshold is not None:
+                raise InputError(
+                    f"{path} is an explicit complex: --construction, --periodic, --exclude and "
+                    "--threshold are for grids."
+                )
+            cells = dipha.read_complex(path)
+            return _jobs.of_complex(*cells, options, self._comm, progress), f"{len(cells[0]):,} cells"
+        with contextlib.closing(inputs.open_grid(path, ReadOptions.of(self._read))) as source:
+            diagram = _jobs.of_grid(source, options, self._comm, self._exclude, progress=progress)
+        facts = [f"{shape_text(source.shape)} {source.dtype.name}", options.construction]
+        facts += ["superlevel" if options.superlevel else "sublevel"]
+        facts += ["periodic"] * bool(diagram and any(diagram.options["periodic"]))
+        return diagram, ", ".join(facts + [f"fill value {fill:g} left out" for fill in source.fill_values])
+
+    def run_many(self) -> None:
+        waiting: list[tuple[Path, Path, Any]] = []
+        done = voxels = 0
+        with progress_bar("file", self._talks) as progress:
+            for path, target in zip(self._inputs, self._outputs, strict=True):
+                if (image := self._small_image(path)) is not None:
+                    waiting.append((path, target, image))
+                    voxels += image.size
+                elif diagram := self._compute(path)[0]:
+                    diagram.save(target)
+                    self._write_stats(diagram)
+                done += 1
+                if waiting and (voxels >= BATCH_VOXELS or done == len(self._inputs)):
+                    paths, targets, images = zip(*waiting, strict=True)
+                    diagrams = _jobs.of_batch(images, self._options, names=list(map(str, paths)))
+                    for diagram, target in zip(diagrams, targets, strict=True):
+                        diagram.save(target)
+                    waiting, voxels = [], 0
+                progress(done, len(self._inputs))
+        if self._talks:
+            print(f"wrote {done:,} diagram{'s' * (done > 1)} in {self._output}")
+
+    def _small_image(self, path: Path) -> Any:
+        """The values, if they can join a batch, which has one rank and no last value for each image."""
+        alone = self._comm.size > 1 or self._exclude or self._stats or self._args.to == "diagram"
+        if alone or dipha.kind_of(path) == dipha.EXPLICIT:
+            return None
+        with contextlib.closing(inputs.open_grid(path, ReadOptions.of(self._read))) as source:
+            if source.periodic_axes or not source.shape or not 0 < math.prod(source.shape) <= SMALL_VOXELS:
+                return None
+            return source.read(tuple(slice(0, n) for n in source.shape))
+
+
+def _stem(path: Path) -> str:
+    named = inputs.extension_of(path)
+    return path.name[: -len(named[1])] if named else path.resolve().name

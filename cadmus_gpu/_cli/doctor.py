@@ -1,0 +1,81 @@
+"""`cadmus-gpu doctor`."""
+
+import argparse
+import importlib.metadata
+import platform
+import socket
+
+import numpy as np
+
+from cadmus_kernels import jit
+
+from .. import __version__, _jobs
+from .._distributed import mpi
+from .._distributed.comm import Communicator
+from .._errors import SetupError
+from .._grid import synthetic
+from .._options import Options
+from . import session
+
+_PACKAGES = ("numpy", "numba", "nvtx", "mpi4py", "cupy", "cupy-cuda12x", "cupy-cuda13x", "numba-cuda")
+#: Both key widths, and each way of matching stars that a device has.
+_CASES = (
+    ("float32", (24, 20, 22), "V", False),
+    ("float64", (24, 20, 22), "T", True),
+    ("uint8", (50, 60), "V", False),
+    ("float32", (12, 10, 11), "freudenthal", False),
+)
+
+
+def run(args: argparse.Namespace) -> int:
+    with session.ranks(args) as comm:
+
+        def say(text: str) -> None:
+            if comm.rank == 0:
+                print(text, flush=True)
+
+        for rank, report in enumerate(comm.allgather(_report())):
+            say(f"rank {rank} of {comm.size} on {report}")
+        healthy = True
+        for number, (dtype, shape, construction, periodic) in enumerate(_CASES):
+            values = synthetic.field("noise", shape, dtype=dtype)
+            filtration = {"construction": construction, "periodic": periodic}
+            options = Options(**filtration, block=7, device=args.device, transport=args.transport)
+            found = _jobs.of_grid(values, options, comm)
+            # Every rank computes this, so that every node's cache is warm.
+            expected = _jobs.of_grid(values, Options(**filtration, device="cpu"), Communicator())
+            if found is None or expected is None:
+                continue
+            stats = found.stats
+            for rank, device in enumerate(stats["device_per_rank"] if number == 0 else ()):
+                say(f"rank {rank} computes on {device} ({stats['device_reason_per_rank'][rank]})")
+            same = all(
+                np.array_equal(found[dim], expected[dim])
+                and np.array_equal(found.locations(dim), expected.locations(dim))
+                for dim in range(len(expected))
+            )
+            healthy &= same
+            sent = f", {stats['columns_sent']:,} columns sent through {stats['transport']} buffers"
+            say(
+                f"{len(shape)}D {construction} {dtype} on {stats['device']}{sent * (comm.size > 1)}: "
+                f"{'equals' if same else 'DIFFERS FROM'} one CPU process"
+            )
+        say("healthy" if healthy else "NOT healthy")
+        return 0 if all(comm.allgather(healthy)) else 1
+
+
+def _report() -> str:
+    installed = []
+    for name in _PACKAGES:
+        installed += [f"{name} {found.version}" for found in importlib.metadata.distributions(name=name)][:1]
+    try:
+        library = mpi.library_version()
+        library += "; CUDA-aware" if mpi.library_is_cuda_aware() else "; not CUDA-aware"
+    except SetupError as error:
+        library = f"none, so one rank only. {error}"
+    return (
+        f"{socket.gethostname()}\n"
+        f"  cadmus-gpu {__version__}, Python {platform.python_version()}, {', '.join(installed)}\n"
+        f"  MPI: {library}\n"
+        f"  cache: {jit.cache_directory() or 'no writable folder; set CADMUS_GPU_CACHE'}"
+    )

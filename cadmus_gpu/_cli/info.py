@@ -1,0 +1,78 @@
+"""`cadmus-gpu info`."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._diagram import load
+from .._errors import InputError, shape_text
+from .._io import dipha, inputs, results
+from .._io.options import ReadOptions
+from .progress import describe_run
+
+Facts = Iterator[tuple[str, Any]]
+
+
+def run(args: argparse.Namespace) -> None:
+    path = Path(args.file)
+    options = ReadOptions(**{name: getattr(args, name) for name in ReadOptions.names()})
+    if options == ReadOptions() and results.is_result(path):
+        facts = _result(path)
+    elif dipha.kind_of(path) == dipha.EXPLICIT:
+        facts = _complex(path)
+    else:
+        facts = _grid(path, options)
+    print("\n".join([str(path), *(f"  {name:<12}{value}" for name, value in facts)]))
+
+
+def _grid(path: Path, options: ReadOptions) -> Facts:
+    nans = infinite = left_out = 0
+    extremes = []
+    with contextlib.closing(inputs.open_grid(path, options)) as source:
+        if source.dtype.kind not in "biuf" or not source.shape or 0 in source.shape:
+            raise InputError(f"{path} is {shape_text(source.shape)} {source.dtype}: not a grid of real numbers.")
+        for box in source.slabs():
+            slab = source.read(box)
+            values = slab.compressed() if np.ma.isMaskedArray(slab) else slab
+            finite = values[np.isfinite(values)]
+            left_out += slab.size - values.size
+            nans += (nan := int(np.isnan(values).sum()))
+            infinite += values.size - finite.size - nan
+            extremes += [finite.min(), finite.max()] if finite.size else []
+    yield "format", inputs.format_of(path, options)
+    yield "shape", f"{shape_text(source.shape)} ({math.prod(source.shape):,} voxels)"
+    yield "type", source.dtype.name + ", big-endian" * (source.dtype.byteorder == ">")
+    yield "range", f"{min(extremes)!s} to {max(extremes)!s}" if extremes else "no finite values"
+    yield "NaNs", f"{nans:,}"
+    yield "infinite", f"{infinite:,}"
+    fills = ", ".join(f"{fill:g}" for fill in source.fill_values) or "none"
+    yield "fill values", fills + f" ({left_out:,} voxels left out)" * bool(left_out or source.fill_values)
+
+
+def _complex(path: Path) -> Facts:
+    dims, values, _ = dipha.read_complex(path)
+    counts = zip(*np.unique(dims, return_counts=True), strict=True)
+    yield "format", "dipha, explicit complex"
+    yield "cells", ", ".join(f"{count:,} of dimension {dim}" for dim, count in counts) or "none"
+    if len(values):
+        yield "range", f"{values.min()} to {values.max()}"
+
+
+def _result(path: Path) -> Facts:
+    diagram = load(path)
+    yield "diagram of", shape_text(diagram.shape) if diagram.shape else "an input of unknown shape"
+    yield "options", ", ".join(f"{name}={value}" for name, value in diagram.options.items())
+    for dim, text in enumerate(diagram._record.count_texts()):
+        name, count = text.split(": ")
+        pairs, places = diagram.most_persistent(dim, 1)
+        if len(pairs):
+            count += f"; the longest is {tuple(pairs[0].tolist())}"
+            count += f", born at {tuple(places[0, 0].tolist())}" * bool(diagram.shape)
+        yield name, count
+    if diagram.stats:
+        yield "computed", f"in {describe_run(diagram.stats)}"

@@ -1,0 +1,29 @@
+"""The ranks of a command that computes."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Iterator
+
+from cadmus_kernels import jit
+
+from .. import _jobs, _launcher
+from .._distributed import mpi
+from .._distributed.comm import Communicator
+
+
+@contextlib.contextmanager
+def ranks(args: argparse.Namespace) -> Iterator[Communicator]:
+    """All the tasks that were launched. They fail together, and rank 0 says why."""
+    together = _launcher.wants_mpi() and not args.independent
+    args.speaks = not together or _launcher.task_rank() == 0
+    with _jobs.joined(mpi.world() if together else None) as comm:
+        args.speaks = comm.rank == 0
+        jit.on_compile[:] = [_say_compiling]
+        yield comm
+
+
+def _say_compiling() -> None:
+    jit.on_compile.clear()
+    again = "later runs start at once" if jit.cache_directory() else "set CADMUS_GPU_CACHE to keep them"
+    sys.stderr.write(f"cadmus-gpu: compiling kernels, for up to a minute; {again}.\n")

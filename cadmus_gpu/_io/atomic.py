@@ -1,0 +1,56 @@
+"""Writing that either completes or leaves the old file as it was."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+def sibling(path: Path) -> Path:
+    """An unused hidden name on the same file system."""
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
+
+
+@contextlib.contextmanager
+def writing(path: object) -> Iterator[None]:
+    """Name the output in an error, rather than its temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from error
+
+
+def check_writable(path: Path, folder: bool = False) -> None:
+    """Find out now, not after the work."""
+    with writing(path):
+        target = path.resolve()
+        if target.exists() and (not target.is_dir() if folder else not target.is_file()):
+            raise OSError(None, "it is not a folder" if folder else "it is not a regular file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError(None, "it is read-only")
+        if not target.parent.is_dir():
+            raise OSError(None, f"the folder {path.parent} does not exist")
+        probe = sibling(target)
+        probe.touch()
+        probe.unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    check_writable(path)
+    target = path.resolve()
+    temporary = sibling(target)
+    try:
+        with writing(path):
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
