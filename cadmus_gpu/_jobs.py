@@ -41,8 +41,9 @@ def joined(comm: Any) -> Iterator[Communicator]:
 
 def _open(
     given: Any, name: str, files: contextlib.ExitStack, read: dict[str, Any] | None = None,
-    to_host: bool = False,
+    to_host: bool = False, axes: int = 5,
 ) -> Source:  # fmt: skip
+    """An array on a GPU stays there, unless it has more than `axes` or is wanted `to_host`."""
     if isinstance(given, Source):
         return given
     if isinstance(given, str | os.PathLike):
@@ -54,7 +55,7 @@ def _open(
     if _is_on_gpu(given):
         from ._local.cuda.arrays import from_device_array
 
-        return from_device_array(given, name, to_host)
+        return from_device_array(given, name, 0 if to_host else axes)
     return from_array(given, name)
 
 
@@ -72,7 +73,7 @@ def of_grid(
 ) -> Diagram | None:  # fmt: skip
     """`part` is (offset, shape) if `values` and `exclude` are only this rank's."""
     with contextlib.ExitStack() as files:
-        source = _open(values, "values", files, read, to_host=options.device == "cpu")
+        source = _open(values, "values", files, read, to_host=options.device == "cpu", axes=3)
         mask = None if exclude is None else _open(exclude, "exclude", files, to_host=source.xp is np)
         if part is not None:
             periodic = options.periodic_axes(len(source.shape))
@@ -91,7 +92,7 @@ def of_batch(
     """`names` are for errors."""
     if hasattr(images, "shape") or isinstance(images, str | os.PathLike):
         with contextlib.ExitStack() as files:
-            stack = _open(images, "images", files, to_host=options.device == "cpu")
+            stack = _open(images, "images", files, to_host=options.device == "cpu", axes=4)
             if len(stack.shape) < 2:
                 raise InputError("images must be a stack of two or more axes, or a list of arrays.")
             if stack.shape[0] == 0:

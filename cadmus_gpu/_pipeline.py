@@ -47,7 +47,7 @@ class Run:
 
     def grid(self, field: Field) -> Result | None:
         options, comm, ndim = self._options, self._comm, field.stencil.ndim
-        self._prepare((field.source.shape, field.floats, field.periodic), "4D grids" * (ndim > 3))
+        self._prepare((field.source.shape, field.floats, field.periodic), "4D grids" * (ndim > 3), field.source.gpu)
         backend = self._resources.backend
         goal = Goal.of(ndim, (0, ndim - 1), options.max_dim, options.min_persistence, field.dual)
         with self._profile.phase("local"):
@@ -82,7 +82,7 @@ class Run:
         pairs = self._reduce_globally(outcome, goal)
         return self._collect(pairs, cells.top + 1, len(cells.values), goal, cells.last_value)
 
-    def _prepare(self, problem: tuple[Any, ...], cpu_only: str) -> None:
+    def _prepare(self, problem: tuple[Any, ...], cpu_only: str, holder: int | None = None) -> None:
         options = self._options
         mine = problem, options.record("construction", "nan", "threshold", "block", "gather")
         for rank, theirs in enumerate(self._comm.allgather(mine)):
@@ -91,7 +91,7 @@ class Run:
                     f"Rank {rank} was given another input or other options than rank "
                     f"{self._comm.rank}: {theirs} against {mine}. All ranks must pass the same."
                 )
-        self._resources = _resources.choose(options, self._comm, self._profile, cpu_only)
+        self._resources = _resources.choose(options, self._comm, self._profile, cpu_only, holder)
 
     def _watch(self, tree: list) -> Callable[[], None]:
         blocks = sum(1 for _ in leaves_of(tree))

@@ -23,8 +23,11 @@ class Resources(NamedTuple):
     transport: str  #: "device" if MPI gets device buffers, else "host"
 
 
-def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str = "") -> Resources:
-    """Collective. `cpu_only` names the feature in use, if any, that has no CUDA path."""
+def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str = "", holder: int | None = None) -> Resources:
+    """Collective. `cpu_only` names the feature in use, if any, that has no CUDA path.
+
+    `holder` is the GPU that the input is on, if any.
+    """
     host, cores = socket.gethostname(), usable_cores()
     everyone = comm.allgather((host, cores))
     on_node = [rank for rank, (theirs, _) in enumerate(everyone) if theirs == host]
@@ -39,15 +42,15 @@ def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str
         try:
             if cpu_only:
                 raise SetupError(f"{cpu_only} run on the CPU only")
-            backend, reason = open_cuda(node_rank, max(len(neighbours), node_rank + 1), threads, profile)
+            backend, reason = _open_cuda(node_rank, len(neighbours), holder, threads, profile)
         except SetupError as obstacle:
-            if options.device == "cuda":
+            if options.device == "cuda" or holder is not None:
                 raise SetupError(f"Cannot use the device 'cuda': {obstacle}.") from obstacle
             reason = str(obstacle)
     return Resources(backend, reason, threads, _transport(options.transport, backend, comm))
 
 
-def open_cuda(node_rank: int, node_size: int, threads: int, profile: Profile) -> tuple[Backend, str]:
+def _open_cuda(node_rank: int, node_size: int, holder: int | None, threads: int, profile: Profile) -> tuple[Backend, str]:
     """The CUDA backend and its GPU's name. The driver is tried first, as CuPy is slow to import."""
     if "cupy" not in sys.modules:
         try:
@@ -56,13 +59,14 @@ def open_cuda(node_rank: int, node_size: int, threads: int, profile: Profile) ->
             raise SetupError("no NVIDIA driver was found") from None
     try:
         from ._local.cuda.backend import CudaBackend
+        from ._local.cuda.device import Device
     except ImportError as error:
         raise SetupError(
             f"{str(error).strip().splitlines()[0]}; install the GPU libraries with "
             "pip install 'cadmus-gpu[cuda12]' or 'cadmus-gpu[cuda13]'"
         ) from error
-    backend = CudaBackend(node_rank, node_size, threads, profile)
-    return backend, backend.description
+    device = Device(node_rank, node_size, holder, profile)
+    return CudaBackend(device, threads, profile), device.description
 
 
 def _transport(asked: str, backend: Backend, comm: Communicator) -> str:

@@ -43,7 +43,7 @@ class Algebra:
         entries = entries[self._backend.order(entries)]
         lengths = self.histogram(entries[:, 0] - first, last - first)
         cells = residual.cells[first:last]
-        needed = (lengths > 0) | (cells[:, SHARE] <= 0)
+        needed = self._backend.select((lengths > 0) | (cells[:, SHARE] <= 0))
         return Columns(cells[needed][:, :2], lengths[needed], residual.cells[entries[:, 1]][:, :2])
 
     def histogram(self, ascending: Any, bins: int) -> Any:
@@ -51,7 +51,7 @@ class Algebra:
         return self._xp.diff(self._xp.searchsorted(ascending, self._xp.arange(bins + 1)))
 
     def take(self, columns: Columns, which: Any) -> Columns:
-        """The columns that an index array or a mask picks."""
+        """The columns at these indices."""
         lengths = columns.lengths[which]
         places = self._places(columns.starts[which], lengths)
         return Columns(columns.cells[which], lengths, columns.entries[places])
@@ -70,7 +70,7 @@ class Algebra:
         new[1:] = ordered[1:, UID] != ordered[:-1, UID]
         index = xp.empty(len(cells), xp.int64)
         index[order] = new.cumsum() - 1
-        return ordered[new], index
+        return ordered[self._backend.select(new)], index
 
     def sum_fragments(self, fragments: Columns) -> Columns:
         """One column a cell. Each row was written by one owner, so nothing cancels."""
@@ -85,7 +85,7 @@ class Algebra:
         both, index = self.distinct(self._xp.concatenate([columns.cells, cells]))
         keep = self._xp.ones(len(both), self._xp.bool_)
         keep[index[len(columns.cells) :]] = False
-        return self.take(columns, keep[index[: len(columns.cells)]])
+        return self.take(columns, self._backend.select(keep[index[: len(columns.cells)]]))
 
     def reduce(self, held: Columns, new: Columns) -> tuple[Columns, Reduced]:
         """Reduce `new` and the already reduced `held` together. None may be zero to begin with."""
@@ -100,9 +100,9 @@ class Algebra:
             xp.full(len(rows), NONE, xp.int32),
         )
         was_held = order < len(held.cells)
-        pivots = xp.flatnonzero(was_held).astype(xp.int32)
+        pivots = self._backend.select(was_held).astype(xp.int32)
         matrix.pivot[matrix.pool[matrix.start[pivots]]] = pivots
-        reduced = self._backend.reduce(matrix, xp.flatnonzero(~was_held)[::-1].astype(xp.int32))
+        reduced = self._backend.reduce(matrix, self._backend.select(~was_held)[::-1].astype(xp.int32))
         lengths = reduced.matrix.length.astype(xp.int64)
         entries = rows[reduced.matrix.pool[self._places(reduced.matrix.start, lengths)]]
         return Columns(both.cells[order], lengths, entries), reduced

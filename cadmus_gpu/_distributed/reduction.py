@@ -59,12 +59,12 @@ class GlobalReduction:
 
     def reduce(self, columns: Columns, by_value: Splitters, dim: int) -> tuple[Columns, Any]:
         """The reduced columns whose lows are this rank's, and the cells of zero columns."""
-        algebra = Algebra(self.backend)
+        algebra, select = Algebra(self.backend), self.backend.select
         zeros: list[Any] = []
 
         def nonzero(columns: Columns) -> Columns:
-            zeros.append(columns.cells[columns.lengths == 0])
-            keep = columns.lengths > 0
+            zeros.append(columns.cells[select(columns.lengths == 0)])
+            keep = select(columns.lengths > 0)
             return Columns(columns.cells[keep], columns.lengths[keep], columns.entries)
 
         def absorb(held: Columns, new: Columns) -> Columns:
@@ -79,7 +79,7 @@ class GlobalReduction:
         by_low = self.splitters_for_lows(held, by_value)
         while True:
             destinations = by_low.rank_by_value(held.lows)
-            leaving = destinations != self.comm.rank
+            leaving = select(destinations != self.comm.rank)
             outgoing = algebra.take(held, leaving)
             if not any(self.comm.allgather(len(outgoing.cells))):
                 self.profile.count(("columns", dim), len(held.cells))
@@ -87,7 +87,9 @@ class GlobalReduction:
             self.profile.count(("rounds", dim))
             with annotate(f"round {self.profile.counts['rounds', dim]}"):
                 incoming = self.router.send_columns(outgoing, destinations[leaving])
-                held = absorb(algebra.take(held, ~leaving) if len(outgoing.cells) else held, incoming)
+                if len(leaving):
+                    held = algebra.take(held, select(destinations == self.comm.rank))
+                held = absorb(held, incoming)
 
     def splitters_for_lows(self, columns: Columns, by_value: Splitters) -> Splitters:
         """The paper uses `by_value` again, but lows can crowd where few columns' values do."""

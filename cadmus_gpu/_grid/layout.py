@@ -36,7 +36,9 @@ class Layout:
         self.margin = int(np.abs(strides).sum())
         self.tips = np.array(stencil.tips) @ strides
         bits = {int(point @ strides): bit for point, bit in stencil.neighbour_bit.items()}
-        self.neighbours = np.array([(d, bits[-d], bits[d]) for d in bits if d > 0], np.uint32)
+        fits = stencil.bitwise or stencil.tabulated  # other stars have more neighbours than bits
+        pairs = [(d, bits[-d], bits[d]) for d in bits if d > 0 and fits]
+        self.neighbours = np.array(pairs, np.uint32).reshape(-1, 3)
         self._strides = strides
         self.paths = self.paths_for(self.size)
         rows = np.zeros(1, np.int64)

@@ -21,6 +21,8 @@ class Source:
     resident = False
     #: The module whose arrays `read` gives: NumPy or CuPy.
     xp: Any = np
+    #: The number of the GPU that those arrays are on.
+    gpu: int | None = None
     #: The values that a file declares to stand for missing data.
     fill_values: tuple[float, ...] = ()
     #: The axes that a file declares to wrap around.
@@ -67,7 +69,7 @@ class ArraySource(Source):
     def __init__(self, array: Any, name: str, xp: Any = np) -> None:
         super().__init__(name, array.shape, array.dtype)
         self.array = array
-        self.xp = xp
+        self.xp, self.gpu = xp, None if xp is np else array.device.id
 
     def read(self, box: Box) -> Any:
         return self.array[box]

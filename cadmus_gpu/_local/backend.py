@@ -40,6 +40,9 @@ class Backend(Protocol):
     def order(self, cells: Any) -> Any:
         """The stable permutation that sorts rows by their first two fields."""
 
+    def select(self, flags: Any) -> Any:
+        """The indices of the true flags."""
+
     def expand(self, lengths: Any) -> Any:
         """Each index i, lengths[i] times."""
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import CLEARED, Ledger, finalise
 from .jit import Array, shared
 
 
@@ -48,3 +49,13 @@ def is_left_of(column: int, other: int) -> bool:
 def survives_sparsify(shared_column: int, pivot: int) -> bool:
     """A row stays in a shared column unless an ultrasparse column to the left cancels it."""
     return not is_left_of(pivot, shared_column)
+
+
+@shared
+def retire_pivot(ledger: Ledger, column: int, low: int, held: bool, entries: Array, at: int) -> None:
+    """A pair is final unless a shared column holds its low. If one does, write the entry."""
+    if held:
+        entries[at, 0], entries[at, 1] = column, low
+        ledger.fate[low] |= CLEARED
+    else:
+        finalise(ledger, column, low)

@@ -44,7 +44,7 @@ def compiled(function: F) -> F:
     )(function)
     directory = cache_directory()
     if directory is not None:
-        with caching_in(numba.config, directory):
+        with caching_in(directory):
             kernel.enable_caching()
         kernel.compile = one_at_a_time(kernel.compile, directory)
     return cast(F, kernel)
@@ -93,13 +93,13 @@ def _cache_roots() -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def caching_in(config: Any, directory: Path) -> Iterator[None]:
+def caching_in(directory: Path) -> Iterator[None]:
     """Point Numba's cache at `directory` for the functions declared inside, and no others."""
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(directory)
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
     try:
         yield
     finally:
-        config.CACHE_DIR = previous
+        numba.config.CACHE_DIR = previous
 
 
 def one_at_a_time(build: F, directory: Path) -> F:

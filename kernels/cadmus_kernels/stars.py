@@ -121,7 +121,7 @@ def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
         | 1 << VERTEX
     )
     star = _close(_close(_close(lower, FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
-    return np.uint32(star & (-1 if is_vertex(voxels, v) else 0))
+    return star if is_vertex(voxels, v) else np.uint32(0)
 
 
 @spliced
@@ -130,7 +130,7 @@ def _match_along(free: np.uint32, flat: int, shift: int, cut: int) -> tuple[np.u
 
     Returns the cells matched, and those of them whose partner lies forward.
     """
-    allowed = np.uint32(flat & np.uint32(cut - 1))
+    allowed = np.uint32(flat & (np.int64(cut) - 1))
     back = np.uint32(free & allowed & np.uint32(free << shift))
     forward = np.uint32(np.uint32(free & ~back) & allowed & np.uint32(free >> shift))
     rising = np.uint32(forward | np.uint32(back >> shift))

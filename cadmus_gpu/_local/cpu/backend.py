@@ -93,6 +93,9 @@ class CpuBackend:
                 order = order[space.order[radix_sort(space, len(cells))]]
         return order
 
+    def select(self, flags: Array) -> Array:
+        return np.flatnonzero(flags)
+
     def expand(self, lengths: Array) -> Array:
         return np.repeat(np.arange(len(lengths)), lengths)
 

@@ -5,8 +5,8 @@ A kernel that runs out of room returns how far it came; the caller makes room an
 
 import numpy as np
 
-from ..cells import CLEARED, NONE, Ledger, finalise, has_column, has_row, is_shared
-from ..columns import Matrix, is_left_of, survives_sparsify
+from ..cells import NONE, Ledger, has_column, has_row, is_shared
+from ..columns import Matrix, is_left_of, retire_pivot, survives_sparsify
 from ..jit import Array, compiled, shared
 from .bits import BitTree, pop_low, toggle
 
@@ -127,12 +127,7 @@ def retire_pivots(
 ) -> int:  # fmt: skip
     """Settle each pair whose low no shared column holds. List the others, and clear their lows."""
     for row in range(len(pivot)):
-        if pivot[row] == NONE:
-            continue
-        if held[row]:
-            entries[used, 0], entries[used, 1] = first_column + pivot[row], first_row + row
-            ledger.fate[first_row + row] |= CLEARED
-            used += 1
-        else:
-            finalise(ledger, first_column + pivot[row], first_row + row)
+        if pivot[row] != NONE:
+            retire_pivot(ledger, first_column + pivot[row], first_row + row, held[row], entries, used)
+            used += held[row]
     return used

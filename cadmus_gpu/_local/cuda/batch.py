@@ -1,0 +1,153 @@
+"""A batch of blocks on a GPU: its critical cells and their coboundary.
+
+The blocks lie one after another in the same layout, and are treated as one complex with several
+components. A cell that two of them share is there twice, until residuals are merged.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.cells import NONE, Ledger
+from cadmus_kernels.cuda import coboundary, critical
+from cadmus_kernels.cuda.work import Arena, Queue
+from cadmus_kernels.flow import Paths
+from cadmus_kernels.graph import Graph
+from cadmus_kernels.stars import Voxels
+
+from ..._grid.cover import Block
+from ..._grid.field import Field
+from ..._grid.layout import Layout
+from ..._profile import Profile
+from ..settle import Goal
+from . import arenas
+from .device import Device, xp
+
+#: A flow that is still going after this many waves is a few long chains: one thread takes over.
+MOST_FLOW_WAVES = 1024
+
+
+class MorseBatch:
+    """A `Coboundary`. `values` is the blocks' floats, flat; it is overwritten."""
+
+    def __init__(
+        self, device: Device, field: Field, layout: Layout, blocks: Sequence[Block], values: Any,
+        book: Any, goal: Goal, profile: Profile,
+    ) -> None:  # fmt: skip
+        self._device, self._profile = device, profile
+        self._size, self._block_size = len(values), layout.size
+        self._paths = layout.paths_for(len(values))
+        sites = [layout.sites(block) for block in blocks]
+        kinds = {id(table): table for table in sites}  # blocks with the same cuts share a table
+        which = np.array([list(kinds).index(id(table)) for table in sites])
+        voxels = Voxels(
+            values.view(f"i{field.floats.itemsize}"),
+            device.upload(np.stack(list(kinds.values())))[device.upload(which)].ravel(),
+            device.upload(layout.neighbours),
+            field.rule.absent,
+        )
+        names = self._find_critical(voxels, field, layout, book)
+
+        tables = device.upload_all(layout.stencil.tables)
+        keys, dims = xp.empty(len(names), voxels.keys.dtype), xp.empty(len(names), xp.uint8)
+        device.launch(critical.sort_keys, len(names), voxels, tables, names, keys, dims)
+        order = device.order(dims, keys)  # stable, so each block's ties stay in the order of uids
+        first = device.read(device.first_of_each(dims[order], goal.top + 2))
+        start, stop = first[goal.cell_dims.start], first[goal.cell_dims.stop]
+        self.first = tuple(min(max(at, start), stop) - start for at in first)
+        self._names = names[order[start:stop]]
+        self.cells = xp.empty((stop - start, 3), xp.int64)
+        first_indices = device.upload(np.array([field.first_index(block) for block in blocks]))
+        device.launch(
+            critical.describe_cells, len(self.cells), voxels, tables,
+            device.upload_all(layout.placement), first_indices, self._names, self.cells,
+        )  # fmt: skip
+
+    def _find_critical(self, voxels: Voxels, field: Field, layout: Layout, book: Any) -> Any:
+        device, size = self._device, self._size
+        notes = device.upload(np.array([0, -field.rule.absent], np.int64))
+        device.launch(critical.make_keys, size, voxels, field.rule, notes)
+        self._codes = xp.empty((layout.stencil.words, size), xp.uint32)
+        marks = critical.Marks(xp.empty(size, xp.uint32), xp.empty(size, xp.uint8))
+        if layout.stencil.bitwise:
+            match, collect, tables = critical.match_cubical, critical.list_cubical, []
+        else:
+            match, collect, tables = critical.match_tabulated, critical.list_tabulated, [book]
+        device.launch(match, size, voxels, *tables, self._codes, marks)
+        ends = marks.counts.cumsum(dtype=xp.int32)
+        nan, last, count = device.read(notes, ends[-1:])
+        field.note_keys(bool(nan), last)
+        names = xp.empty(count, xp.int64)
+        device.launch(collect, size, marks, *tables, ends, names)
+        return names
+
+    def _arrows(self, dim: int) -> tuple[Paths, Any]:
+        paths = self._paths[dim]
+        onward = np.zeros((2, coboundary.QUEUED, paths.onward.shape[1]), np.int32)
+        onward[:, : len(paths.onward)] = paths.onward
+        paths = self._device.upload_all(paths._replace(onward=np.concatenate(onward)))
+        memo = xp.empty(self._size * len(paths.corners), xp.int32)
+        self._device.launch(coboundary.draw_arrows, self._size, self._codes, paths, memo)
+        return paths, memo
+
+    def ends(self, ledger: Ledger, graph: Graph, dim: int) -> Any:
+        launch, (paths, memo) = self._device.launch, self._arrows(dim + graph.dual)
+        ends = xp.full((graph.edges, 2), NONE, xp.int32)
+        launch(coboundary.seed_nodes, graph.nodes, paths, memo, graph, self._names)
+        launch(coboundary.find_ends, graph.edges, paths, memo, ledger, graph, self._names, ends)
+        return ends
+
+    def entries(self, ledger: Ledger, dim: int) -> Any:
+        first_column, first_row, stop = self.first[dim : dim + 3]
+        seeded = 1 + 2 * (first_row - first_column)
+        room = arenas.first_guess(self._size // 2)
+        pool_size = seeded + arenas.first_guess(self._size // 2 + 16 * (stop - first_row))
+        while pool_size < 1 << 31:
+            entries, queued, filled = self._try_entries(ledger, dim, room, pool_size, seeded)
+            if entries is not None:
+                return entries
+            room = arenas.larger(room, queued, self._profile)
+            pool_size = arenas.larger(pool_size, filled, self._profile)
+        raise MemoryError("the coboundary of a batch is too dense")
+
+    def _try_entries(
+        self, ledger: Ledger, dim: int, room: int, pool_size: int, seeded: int
+    ) -> tuple[Any | None, int, int]:
+        """The entries, or None if room ran out; and the demands on the queue and on the pool."""
+        device, names, (paths, memo) = self._device, self._names, self._arrows(dim)
+        first_column, first_row, stop = self.first[dim : dim + 3]
+        rows = stop - first_row
+        sets = Arena(xp.empty(pool_size, xp.int32), xp.full(1, seeded, xp.int64), 0)
+        sets.data[:1] = 0
+        queue = arenas.queue_to_fill(room)
+        columns = first_row - first_column
+        device.launch(coboundary.seed_columns, columns, paths, memo, ledger, first_column, names, sets.data)
+        device.launch(coboundary.ask_for_rows, rows, queue, paths, memo, ledger, first_row, names)
+        done = 0
+        for waves in arenas.wave_counts():
+            counts, ceiling = arenas.by_wave(queue.counts[-1:], waves), arenas.by_wave(sets.fill, waves)
+            for wave in range(waves):
+                queue = Queue(queue.items, counts, wave)
+                device.launch(coboundary.flow_wave, room, queue, paths, memo, sets, ceiling)
+            filled, *queued = device.read(sets.fill, counts)
+            if filled > pool_size or max(queued) > room:
+                return None, max(queued), filled
+            done += waves
+            if queued[-1] <= arenas.TAIL_ITEMS or done >= MOST_FLOW_WAVES:
+                break
+        if queued[-1]:
+            self._profile.count("serial_tail", queued[-1])
+            stack = xp.empty(self._block_size * len(paths.corners), xp.int32)
+            device.launch(coboundary.flow_tail, 1, Queue(queue.items, counts, waves), paths, memo, sets, stack)
+            if (filled := device.read(sets.fill)[0]) > pool_size:
+                return None, 0, filled
+        handles, lengths = xp.empty(rows, xp.int32), xp.empty(rows, xp.int32)
+        device.launch(coboundary.sum_rows, rows, paths, memo, ledger, first_row, names, sets, handles, lengths)
+        ends = device.running_sum(lengths)
+        filled, count = device.read(sets.fill, ends[-1:])
+        if filled > pool_size:
+            return None, 0, filled
+        entries = xp.empty((count, 2), xp.int32)
+        device.launch(coboundary.list_entries, rows, first_row, sets.data, handles, ends[1:], entries)
+        return entries, 0, filled

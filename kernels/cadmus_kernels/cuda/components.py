@@ -1,0 +1,114 @@
+"""Local reduction and sparsification of a graph, with all edges at once.
+
+`merges[node]` is (time << 32) + an older node: the node's component joins that one's at that time.
+This is the triplet representation of Smirnov and Morozov, "Triplet Merge Trees". Seen as a matrix,
+each edge claims its low with an atomic minimum, and the loser adds the winner and tries again.
+"""
+
+import numpy as np
+
+from ..cells import Ledger, is_shared
+from ..graph import (
+    GROUND,
+    Graph,
+    cell_of,
+    edge_at,
+    finalise_merge,
+    has_edge,
+    is_half_edge,
+    node_of,
+    write_entry,
+)
+from ..jit import Array, shared
+from .launch import Kernel, atomic_add, atomic_min
+
+NEVER = (1 << 63) - 1
+_NODE_MASK = (1 << 32) - 1
+
+
+@Kernel
+def ends_of_entries(i: int, graph: Graph, entries: Array, seen: Array, ends: Array) -> None:
+    side = 0 if graph.dual else 1
+    edge = entries[i, side] - graph.first_edge
+    ends[edge, atomic_add(seen, edge, 1)] = entries[i, 1 - side]
+
+
+@shared
+def _end_nodes(graph: Graph, ends: Array, edge: int) -> tuple[int, int]:
+    row = edge - graph.first_edge
+    return node_of(graph, np.int64(ends[row, 0])), node_of(graph, np.int64(ends[row, 1]))
+
+
+@Kernel
+def link_components(time: int, ledger: Ledger, graph: Graph, ends: Array, merges: Array) -> None:
+    edge = edge_at(graph, time)
+    if not has_edge(ledger, graph, edge) or is_half_edge(ledger, graph, edge):
+        return
+    a, b = _end_nodes(graph, ends, edge)
+    while a != b:
+        older, younger = min(a, b), max(a, b)
+        before = atomic_min(merges, younger, time << 32 | older)
+        if before == NEVER:
+            return
+        time, a, b = max(time, before >> 32), older, before & _NODE_MASK
+
+
+@shared
+def _touch(merges: Array, touched: Array, node: int, time: int) -> None:
+    """Mark each node that stands, at this time or later, for the component of `node`."""
+    while merges[node] != NEVER:
+        if merges[node] >> 32 > time:
+            if touched[node]:  # whoever marked it goes on from here
+                return
+            touched[node], time = True, merges[node] >> 32
+        node = merges[node] & _NODE_MASK
+
+
+@Kernel
+def touch_components(
+    i: int, ledger: Ledger, graph: Graph, ends: Array, merges: Array, touched: Array
+) -> None:
+    """For each edge of a dual graph, or each node of the other kind."""
+    if not graph.dual:
+        if is_shared(ledger, cell_of(graph, i + 1)):
+            _touch(merges, touched, i + 1, -1)
+    elif has_edge(ledger, graph, edge_at(graph, i)) and is_half_edge(ledger, graph, edge_at(graph, i)):
+        a, b = _end_nodes(graph, ends, edge_at(graph, i))
+        _touch(merges, touched, max(a, b), i)
+
+
+@shared
+def _write_survivor(
+    graph: Graph, merges: Array, touched: Array, node: int, edge: int, entries: Array, at: int
+) -> None:
+    """Write the entry for the first node from here on that is not in a final pair."""
+    while merges[node] != NEVER and not touched[node]:
+        node = merges[node] & _NODE_MASK
+    if node != GROUND:
+        write_entry(graph, node, edge, entries, at)
+
+
+@Kernel
+def settle_components(
+    i: int, ledger: Ledger, graph: Graph, merges: Array, touched: Array, entries: Array
+) -> None:
+    """Each node has two rows of `entries`, which stay NONE if it does not use them."""
+    node = i + 1
+    if merges[node] == NEVER:
+        return
+    edge = edge_at(graph, merges[node] >> 32)
+    if touched[node]:
+        write_entry(graph, node, edge, entries, 2 * i)
+        _write_survivor(graph, merges, touched, merges[node] & _NODE_MASK, edge, entries, 2 * i + 1)
+    else:
+        finalise_merge(ledger, graph, node, edge)
+
+
+@Kernel
+def keep_half_edges(
+    i: int, ledger: Ledger, graph: Graph, ends: Array, merges: Array, touched: Array, entries: Array
+) -> None:
+    edge = graph.first_edge + i
+    if has_edge(ledger, graph, edge) and is_half_edge(ledger, graph, edge):
+        a, b = _end_nodes(graph, ends, edge)
+        _write_survivor(graph, merges, touched, max(a, b), edge, entries, 2 * graph.nodes + i)

@@ -1,0 +1,103 @@
+"""From the values of a batch of blocks to its critical cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cells import POSITION_BITS, POSITION_MASK
+from ..jit import Array
+from ..keys import KeyRule, block_key, is_nan, order_key
+from ..stars import (
+    OUTSIDE,
+    Placement,
+    StarBook,
+    StarTables,
+    Voxels,
+    cubical_lower_star,
+    describe_cell,
+    is_vertex,
+    lower_of_pair,
+    match_cubical_star,
+    table_row,
+)
+from .launch import Kernel, atomic_max
+
+#: The fields of `notes`.
+NAN, LAST = 0, 1
+
+
+class Marks(NamedTuple):
+    """For each voxel: which of its cells are critical, and how many."""
+
+    which: Array  #: bits for the cubical star, a row of the book for any other
+    counts: Array
+
+
+@Kernel
+def make_keys(v: int, voxels: Voxels, rule: KeyRule, notes: Array) -> None:
+    bits = voxels.keys[v]
+    if voxels.sites[v] == OUTSIDE:
+        voxels.keys[v] = rule.absent
+        return
+    key = order_key(bits, rule)
+    voxels.keys[v] = block_key(key, rule)
+    if is_nan(bits, rule):
+        notes[NAN] = 1
+    if key > notes[LAST]:
+        atomic_max(notes, LAST, np.int64(key))
+
+
+@Kernel
+def match_cubical(v: int, voxels: Voxels, codes: Array, marks: Marks) -> None:
+    star = cubical_lower_star(voxels, v) if is_vertex(voxels, v) else np.uint32(0)
+    codes[0, v], codes[1, v], critical = match_cubical_star(star, voxels.sites[v])
+    marks.which[v] = critical
+    left, count = np.int64(critical), 0
+    while left:
+        left, count = left & (left - 1), count + 1
+    marks.counts[v] = count
+
+
+@Kernel
+def match_tabulated(v: int, voxels: Voxels, book: StarBook, codes: Array, marks: Marks) -> None:
+    lower = np.uint32(0)
+    for pair in range(len(voxels.neighbours) if is_vertex(voxels, v) else 0):
+        lower = np.uint32(lower | lower_of_pair(voxels, v, pair))
+    row = table_row(voxels, v, lower)
+    for word in range(len(codes)):
+        codes[word, v] = book.codes[word, row]
+    marks.which[v], marks.counts[v] = row, book.counts[row]
+
+
+@Kernel
+def list_cubical(v: int, marks: Marks, ends: Array, names: Array) -> None:
+    """`ends` is the running sum of the counts, so names come in ascending order."""
+    at, left, position = np.int64(ends[v]) - np.int64(marks.counts[v]), np.int64(marks.which[v]), 0
+    while left:
+        if left & 1:
+            names[at] = v << POSITION_BITS | position
+            at += 1
+        left, position = left >> 1, position + 1
+
+
+@Kernel
+def list_tabulated(v: int, marks: Marks, book: StarBook, ends: Array, names: Array) -> None:
+    count = np.int64(marks.counts[v])
+    for i in range(count):
+        names[ends[v] - count + i] = v << POSITION_BITS | np.int64(book.critical[marks.which[v], i])
+
+
+@Kernel
+def sort_keys(i: int, voxels: Voxels, tables: StarTables, names: Array, keys: Array, dims: Array) -> None:
+    keys[i] = voxels.keys[names[i] >> POSITION_BITS]
+    dims[i] = tables.dim[names[i] & POSITION_MASK]
+
+
+@Kernel
+def describe_cells(
+    i: int, voxels: Voxels, tables: StarTables, placement: Placement, first_indices: Array,
+    names: Array, cells: Array,
+) -> None:  # fmt: skip
+    size = len(placement.row_index) * placement.row_length
+    block = (names[i] >> POSITION_BITS) // size
+    describe_cell(voxels, tables, placement, names[i], block * size, first_indices[block], cells, i)

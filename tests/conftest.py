@@ -1,0 +1,19 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.support")
+
+
+@pytest.fixture
+def command_line(capsys):
+    """Run the command in this process, and return (status, stdout, stderr)."""
+    from cadmus_gpu._cli import main
+
+    def call(*args):
+        capsys.readouterr()
+        try:
+            status = main(list(map(str, args)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call

@@ -1,0 +1,77 @@
+"""The GPU pipeline at real size, on one rank and on three with both transports."""
+
+import pytest
+
+from cadmus_gpu import persistence
+from cadmus_gpu._distributed import comm as collectives
+from cadmus_gpu._grid import synthetic
+from tests.support import cases
+from tests.support.cases import assert_same, random_case
+from tests.support.processes import needs_mpi, on_ranks
+
+from .conftest import gpu_of_kind
+
+VOLUMES = list(cases.expected("volumes")) or ["smooth", "noise", "truss"]
+
+
+def volume(name):
+    return cases.reference().load(name) if cases.SHARED.is_dir() else synthetic.field(name, (128,) * 3)
+
+
+def check_volume(values, comm=None, transport="auto", **options):
+    found = persistence(values, device="cuda", comm=comm, transport=transport, **options)
+    if found is not None:
+        assert_same(found, persistence(values, device="cpu", **options))
+        assert found.stats["device_per_rank"] == ["cuda"] * found.stats["ranks"]
+        assert transport in ("auto", found.stats["transport"])
+    return found
+
+
+@pytest.mark.parametrize("name", VOLUMES)
+def test_volumes(any_gpu, name):
+    stats = check_volume(volume(name)).stats
+    assert stats["host_syncs"] <= 200 * stats["batches"]
+    assert stats["serial_tail"] < 0.01 * stats["critical_cells"]
+
+
+@pytest.mark.parametrize("options", [{"construction": "T"}, {"periodic": True}, {"construction": "freudenthal"}], ids=str)
+def test_constructions(any_gpu, options):
+    values = synthetic.field("truss", (70, 80, 90))
+    check_volume(values, exclude=synthetic.field("smooth", values.shape) > 0.7, **options)
+
+
+def check_on_ranks(comm, kind, transport):
+    from cadmus_gpu._distributed.mpi import library_is_cuda_aware
+
+    if kind == "real" and transport == "device" and not library_is_cuda_aware():
+        print("not CUDA-aware")
+        return
+    with gpu_of_kind(kind) as gpu:
+        for name in VOLUMES[transport == "device" :: 2]:
+            check_volume(volume(name), comm, transport)
+        for seed in range(12):
+            values, options, block = random_case(seed)
+            check_volume(values, comm, transport, block=block, **options)
+        collectives.MOST_WORDS = 2000
+        found = check_volume(synthetic.field("noise", (24, 24, 24)), comm, transport, block=6)
+        assert found is None or found.stats["swaps"] > 0
+        assert gpu is None or bool(gpu.device_exchanges) == (transport == "device")
+        # One rank without a GPU, or one that asks for host buffers, decides it for all.
+        for odd_one in ({"device": "cpu"}, {"transport": "host"}):
+            options = odd_one if comm.rank == 1 else {"transport": transport}
+            mixed = persistence(synthetic.field("noise", (24, 24, 24)), block=6, comm=comm, **options)
+            if mixed is not None:
+                assert_same(mixed, found)
+                assert mixed.stats["transport"] == "host"
+
+
+@needs_mpi
+@pytest.mark.parametrize("transport", ["host", "device"])
+def test_three_ranks(kind, transport):
+    if "not CUDA-aware" in on_ranks(3, check_on_ranks, kind, transport):
+        pytest.skip("this MPI is not CUDA-aware")
+
+
+def test_doctor(any_gpu, command_line):
+    status, out, _ = command_line("doctor", "--device", "cuda")
+    assert status == 0 and "computes on cuda" in out and out.endswith("\nhealthy\n")

@@ -1,0 +1,47 @@
+"""The product's own launch code, under Numba's CUDA simulator."""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+
+from cadmus_gpu import persistence
+from tests.support.cases import assert_same
+from tests.support.processes import on_ranks
+
+
+def simulate():
+    from numba import cuda
+
+    from cadmus_kernels.cuda import launch
+    from tests.support.host_gpu import on_host, pretend_gpu
+
+    warnings.simplefilter("error", RuntimeWarning)
+    launch.THREADS_PER_BLOCK, launch.MOST_THREADS = 3, 6
+    # The simulator's device memory is NumPy's, and it lacks this one function.
+    cuda.from_cuda_array_interface = lambda interface, owner, sync: on_host(owner)
+    launched, real_launch = set(), launch.Kernel.launch
+
+    def noting(kernel, items, args):
+        launched.add(kernel.name)
+        real_launch(kernel, items, args)
+
+    rng = np.random.default_rng(0)
+    with pretend_gpu(noting):
+        from cadmus_gpu._local.cuda import arenas
+
+        for shape, dtype, options, tail in (
+            ((6, 6, 7), "f4", {"block": 3}, 0),
+            ((6, 6, 6), "f4", {"block": 3}, 1000),
+            ((3, 4, 4), "f8", {"construction": "T", "periodic": [False, False, True]}, 0),
+            ((4, 4, 4), "u1", {"construction": "freudenthal", "block": 2, "superlevel": True}, 0),
+            ((7, 8), "i2", {"block": 4, "threshold": 80}, 0),
+        ):
+            values = rng.integers(0, 100, shape).astype(dtype)
+            with mock.patch.multiple(arenas, TAIL_ITEMS=tail, FIRST_WAVES=2):
+                assert_same(persistence(values, device="cuda", **options), persistence(values, device="cpu", **options))
+    assert launched == set(launch.KERNELS), set(launch.KERNELS) - launched
+
+
+def test_simulator():
+    on_ranks(None, simulate, env={"NUMBA_ENABLE_CUDASIM": "1"})
