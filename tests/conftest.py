@@ -4,16 +4,16 @@ pytest.register_assert_rewrite("tests.support")
 
 
 @pytest.fixture
-def command_line(capsys):
+def command_line(capfd):
     """Run the command in this process, and return (status, stdout, stderr)."""
     from cadmus_gpu._cli import main
 
     def call(*args):
-        capsys.readouterr()
+        capfd.readouterr()
         try:
             status = main(list(map(str, args)))
         except SystemExit as stop:
             status = stop.code
-        return status, *capsys.readouterr()
+        return status, *capfd.readouterr()
 
     return call

@@ -145,10 +145,12 @@ class Field:
             else:
                 tail = self._read_wrapped((*before, slice(0, 1), *after))
             parts = [head] + [tail] * (span.stop - span.start - (length - start))
-            values = self.source.xp.concatenate([part[0] for part in parts], axis=a)
-            if head[1] is None:
+            xp = self.source.xp
+            values = xp.concatenate([piece for piece, _ in parts], axis=a)
+            if head[1] is None and tail[1] is None:
                 return values, None
-            return values, self.source.xp.concatenate([part[1] for part in parts], axis=a)
+            masks = [xp.zeros(piece.shape, bool) if mask is None else mask for piece, mask in parts]
+            return values, xp.concatenate(masks, axis=a)
         values, left_out = self.read_source(box)
         if may_round(values.dtype) and _kept(inexact(values), left_out).any():
             self.refuse()
@@ -211,7 +213,7 @@ class Field:
                 voxel = tuple(int(i) + span.start for i, span in zip(at, box, strict=True))
                 found.append((voxel, values[at].item()))
         if not found:
-            raise InputError(f"{self.source.name} has a NaN or an inexact value in a shared layer.")
+            raise InputError(f"{self.source.name} changed while it was being read.")
         voxel, value = min(found)
         name, voxel = self.source.blame(voxel)
         if value != value:

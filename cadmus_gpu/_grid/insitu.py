@@ -53,11 +53,12 @@ class PartSource(Source):
         return values
 
     def slabs(self) -> Iterator[Box]:
-        for slab in self._part.slabs():
+        for slab in self._part.slabs() if self._part_size else ():
             yield tuple(
                 slice(span.start + at.start, span.stop + at.start)
                 for span, at in zip(slab, self._mine, strict=True)
             )
+        yield from (box for box, _ in self._layers)
 
     def exchange_layers(self, periodic: Sequence[bool], comm: Communicator) -> None:
         """Collective. Each value travels with a byte that says whether it is masked."""

@@ -29,14 +29,6 @@ def shared(function: F) -> F:
     return cast(F, register_jitable(forceinline=True)(function))
 
 
-def spliced(function: F) -> F:
-    """Like `shared`, but inlined before optimising, so that constant arguments stay constants.
-
-    Numba computes in 64 bits, and LLVM narrows vector lanes to 32 only around constant shifts.
-    """
-    return cast(F, register_jitable(inline="always")(function))
-
-
 def compiled(function: F) -> F:
     """Compile for the CPU, with the cache. An array that it writes may not overlap another."""
     kernel = numba.njit(

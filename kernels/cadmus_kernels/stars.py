@@ -9,12 +9,13 @@ goes on from that cell, or 0 if nowhere. The 3D cubical star is matched with bit
 other is matched from tables: once for each possible star where those are few, else one by one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .cells import KEY, POSITION_BITS, POSITION_MASK, SHARE, UID
-from .jit import Array, shared, spliced
+from .jit import Array, shared
 from .keys import wide_key
 
 # A voxel's *site* byte has bit a set on a cut across axis a, and bit a + 4 too if that cut is the
@@ -104,7 +105,7 @@ def _lower_of_four_pairs(voxels: Voxels, v: int, first: int) -> np.uint32:
     )
 
 
-@spliced
+@shared
 def _close(star: np.uint32, flat: int, shift: int) -> np.uint32:
     """Drop each cell whose facet across this axis is missing."""
     facets = np.uint32(star & flat)
@@ -124,20 +125,28 @@ def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
     return star if is_vertex(voxels, v) else np.uint32(0)
 
 
-@spliced
-def _match_along(free: np.uint32, flat: int, shift: int, cut: int) -> tuple[np.uint32, np.uint32]:
-    """Match free flat cells backward, then forward; across a cut, that would change blocks.
+def _matcher(flat: int, shift: int, cut_bit: int) -> Callable[..., tuple[np.uint32, np.uint32]]:
+    """Numba computes in 64 bits, and LLVM narrows vector lanes to 32 only around constant shifts."""
 
-    Returns the cells matched, and those of them whose partner lies forward.
-    """
-    allowed = np.uint32(flat & (np.int64(cut) - 1))
-    back = np.uint32(free & allowed & np.uint32(free << shift))
-    forward = np.uint32(np.uint32(free & ~back) & allowed & np.uint32(free >> shift))
-    rising = np.uint32(forward | np.uint32(back >> shift))
-    return np.uint32(rising | back | np.uint32(forward << shift)), rising
+    @shared
+    def match_along(free: np.uint32, site: np.uint32) -> tuple[np.uint32, np.uint32]:
+        """Match free flat cells backward, then forward; across a cut, that would change blocks.
+
+        Returns the cells matched, and those of them whose partner lies forward.
+        """
+        allowed = np.uint32(flat & (np.int64(site >> cut_bit & 1) - 1))
+        back = np.uint32(free & allowed & np.uint32(free << shift))
+        forward = np.uint32(np.uint32(free & ~back) & allowed & np.uint32(free >> shift))
+        rising = np.uint32(forward | np.uint32(back >> shift))
+        return np.uint32(rising | back | np.uint32(forward << shift)), rising
+
+    return match_along
 
 
-@spliced
+_match_x, _match_y, _match_z = _matcher(FLAT_X, 1, 2), _matcher(FLAT_Y, 3, 1), _matcher(FLAT_Z, 9, 0)
+
+
+@shared
 def _interleave(low: np.uint32, high: np.uint32, rising: np.uint32, shift: int) -> np.uint32:
     """The codes at every fourth position, from their three bit planes."""
     return np.uint32(
@@ -154,11 +163,11 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
     A code is the axis of the partner (x, y, z are 1, 2, 3), plus 4 if it lies forward.
     """
     site = np.uint32(site)
-    along_x, rising_x = _match_along(star, FLAT_X, 1, site >> 2 & 1)
+    along_x, rising_x = _match_x(star, site)
     free = np.uint32(star ^ along_x)
-    along_y, rising_y = _match_along(free, FLAT_Y, 3, site >> 1 & 1)
+    along_y, rising_y = _match_y(free, site)
     free = np.uint32(free ^ along_y)
-    along_z, rising_z = _match_along(free, FLAT_Z, 9, site & 1)
+    along_z, rising_z = _match_z(free, site)
     # The flow ends at an edge that is matched with the vertex, along its own axis.
     along_x, along_y = np.uint32(along_x & (FLAT_X | CUBES)), np.uint32(along_y & (FLAT_Y | CUBES))
     flows_z = np.uint32(along_z & (FLAT_Z | CUBES))
