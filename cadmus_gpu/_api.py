@@ -60,9 +60,19 @@ def persistence(
     """
     with _jobs.joined(comm) as ranks:
         options = Options(
-            superlevel, max_dim, min_persistence, construction, periodic, nan, threshold, block,
-            threads, device, transport, gather,
-        )  # fmt: skip
+            superlevel,
+            max_dim,
+            min_persistence,
+            construction,
+            periodic,
+            nan,
+            threshold,
+            block,
+            threads,
+            device,
+            transport,
+            gather,
+        )
         part = None if offset is None and shape is None else (offset, shape)
         return _jobs.of_grid(values, options, ranks, exclude, read, part)
 
@@ -88,9 +98,17 @@ def persistence_batch(
     mask for all images, or a stack or list of masks. The other options apply to each image.
     """
     options = Options(
-        superlevel, max_dim, min_persistence, construction, periodic, nan, threshold, block,
-        threads, device,
-    )  # fmt: skip
+        superlevel,
+        max_dim,
+        min_persistence,
+        construction,
+        periodic,
+        nan,
+        threshold,
+        block,
+        threads,
+        device,
+    )
     return _jobs.of_batch(images, options, exclude)
 
 
@@ -116,9 +134,14 @@ def persistence_of_complex(
     """
     with _jobs.joined(comm) as ranks:
         options = Options(
-            superlevel, max_dim, min_persistence, block=block, threads=threads, device=device,
+            superlevel,
+            max_dim,
+            min_persistence,
+            block=block,
+            threads=threads,
+            device=device,
             gather=gather,
-        )  # fmt: skip
+        )
         return _jobs.of_complex(dimensions, values, boundary, options, ranks)
 
 
@@ -141,7 +164,12 @@ def persistence_of_mesh(
     """
     with _jobs.joined(comm) as ranks:
         options = Options(
-            superlevel, max_dim, min_persistence, block=block, threads=threads, device=device,
+            superlevel,
+            max_dim,
+            min_persistence,
+            block=block,
+            threads=threads,
+            device=device,
             gather=gather,
-        )  # fmt: skip
+        )
         return _jobs.of_mesh(simplices, values, options, ranks)

@@ -34,7 +34,9 @@ class CellComplex:
         self._check()
         self.top = int(self.dims.max())
         entering = self.values[self.values < np.inf]
-        self.last_value = float(entering.max()) * (-1 if superlevel else 1) if len(entering) else None
+        self.last_value = (
+            float(entering.max()) * (-1 if superlevel else 1) if len(entering) else None
+        )
         sizes = np.diff(self.offsets)
         self.graphs = [0] if (sizes[self.dims == 1] <= 2).all() else []
 
@@ -60,7 +62,10 @@ class CellComplex:
         known = (faces >= 0) & (faces < n)
         fault(~known, "its face {face} is not a cell")
         faces, cell = faces[known], cell[known]
-        fault(dims[faces] != dims[cell] - 1, "it has dimension {dim}, but its face {face} is not one lower")
+        fault(
+            dims[faces] != dims[cell] - 1,
+            "it has dimension {dim}, but its face {face} is not one lower",
+        )
         fault(self.values[faces] > self.values[cell], "it enters before its face {face}")
         pairs = np.sort(cell * n + faces)
         if len(twice := pairs[1:][pairs[1:] == pairs[:-1]]):
@@ -91,7 +96,9 @@ def real_numbers(given: Any, item: str) -> Array:
     array = np.asarray(given)
     float_type(array.dtype, "values")
     if array.ndim != 1:
-        raise InputError(f"values must have one number for each {item}, got the shape {array.shape}.")
+        raise InputError(
+            f"values must have one number for each {item}, got the shape {array.shape}."
+        )
     if (nan := array != array).any():
         raise InputError(f"The value of {item} {nan.argmax()} is NaN.")
     if may_round(array.dtype) and (bad := inexact(array)).any():
@@ -167,7 +174,9 @@ class Subcomplexes:
             faces, owner = cells.boundaries(ordered[rows])
             columns = index[np.searchsorted(members, faces)]
             entries[dim] = np.stack([columns, rows[owner]], axis=1).astype(np.int32)
-        return Residual(np.stack([keys, ordered << POSITION_BITS, shares], axis=1), tuple(first), entries)
+        return Residual(
+            np.stack([keys, ordered << POSITION_BITS, shares], axis=1), tuple(first), entries
+        )
 
 
 def _distinct(numbers: Array) -> Array:

@@ -40,9 +40,13 @@ def joined(comm: Any) -> Iterator[Communicator]:
 
 
 def _open(
-    given: Any, name: str, files: contextlib.ExitStack, read: dict[str, Any] | None = None,
-    to_host: bool = False, axes: int = 5,
-) -> Source:  # fmt: skip
+    given: Any,
+    name: str,
+    files: contextlib.ExitStack,
+    read: dict[str, Any] | None = None,
+    to_host: bool = False,
+    axes: int = 5,
+) -> Source:
     """An array on a GPU stays there, unless it has more than `axes` or is wanted `to_host`."""
     if isinstance(given, Source):
         return given
@@ -67,14 +71,20 @@ def _is_on_gpu(array: Any) -> bool:
 
 
 def of_grid(
-    values: Any, options: Options, comm: Communicator, exclude: Any = None,
-    read: dict[str, Any] | None = None, part: tuple[Any, Any] | None = None,
+    values: Any,
+    options: Options,
+    comm: Communicator,
+    exclude: Any = None,
+    read: dict[str, Any] | None = None,
+    part: tuple[Any, Any] | None = None,
     progress: Progress | None = None,
-) -> Diagram | None:  # fmt: skip
+) -> Diagram | None:
     """`part` is (offset, shape) if `values` and `exclude` are only this rank's."""
     with contextlib.ExitStack() as files:
         source = _open(values, "values", files, read, to_host=options.device == "cpu", axes=3)
-        mask = None if exclude is None else _open(exclude, "exclude", files, to_host=source.xp is np)
+        mask = (
+            None if exclude is None else _open(exclude, "exclude", files, to_host=source.xp is np)
+        )
         if part is not None:
             periodic = options.periodic_axes(len(source.shape))
             if len(set(comm.allgather(mask is None))) > 1:
@@ -100,8 +110,12 @@ def of_batch(
             mask = None
             if exclude is not None:
                 mask = _open(exclude, "exclude", files, to_host=stack.xp is np)
-                mask = RepeatedSource(mask, stack.shape[0]) if mask.shape == stack.shape[1:] else mask
-            return _of_stack(Field(stack, options, mask, stacked=True), [stack.shape[1:]] * stack.shape[0])
+                mask = (
+                    RepeatedSource(mask, stack.shape[0]) if mask.shape == stack.shape[1:] else mask
+                )
+            return _of_stack(
+                Field(stack, options, mask, stacked=True), [stack.shape[1:]] * stack.shape[0]
+            )
     images = list(images)
     if any(map(_is_on_gpu, images[:1])):
         from ._local.cuda.arrays import stack_on_device
@@ -115,7 +129,9 @@ def of_batch(
     for group in stackable(images, may_pad=not np.any(options.periodic)):
         members = [images[i] for i in group]
         field = Field(StackSource(members, [names[i] for i in group]), options, stacked=True)
-        diagrams.update(zip(group, _of_stack(field, [image.shape for image in members]), strict=True))
+        diagrams.update(
+            zip(group, _of_stack(field, [image.shape for image in members]), strict=True)
+        )
     return [diagrams[i] for i in range(len(images))]
 
 
@@ -151,14 +167,20 @@ def _of_stack(field: Field, shapes: list[tuple[int, ...]]) -> list[Diagram]:
         values_by_dim.append(map(values.__getitem__, rows))
         voxels_by_dim.append(map(voxels.__getitem__, rows))
     options = _grid_options(field)
-    parts = zip(zip(*values_by_dim, strict=True), zip(*voxels_by_dim, strict=True), shapes, strict=True)
+    parts = zip(
+        zip(*values_by_dim, strict=True), zip(*voxels_by_dim, strict=True), shapes, strict=True
+    )
     return [Diagram(Record(*part, options, result.stats)) for part in parts]
 
 
 def of_complex(
-    dimensions: Any, values: Any, boundary: Any, options: Options, comm: Communicator,
+    dimensions: Any,
+    values: Any,
+    boundary: Any,
+    options: Options,
+    comm: Communicator,
     progress: Progress | None = None,
-) -> Diagram | None:  # fmt: skip
+) -> Diagram | None:
     cells = CellComplex(dimensions, values, boundary, options.superlevel)
     result = Run(options, comm, progress).complex(cells)
     return result and _diagram(result, cells.top + 1, cells.values.shape, options.record())
@@ -173,7 +195,10 @@ def of_mesh(simplices: Any, values: Any, options: Options, comm: Communicator) -
     table.voxels[...] = np.where(table.voxels < 0, -1, last_vertex[table.voxels])
     for start, stop in itertools.pairwise(table.first):
         order = start + np.lexsort(table.voxels[start:stop].T[::-1])
-        table.values[start:stop], table.voxels[start:stop] = table.values[order], table.voxels[order]
+        table.values[start:stop], table.voxels[start:stop] = (
+            table.values[order],
+            table.voxels[order],
+        )
     return _diagram(result, cells.top + 1, (len(values),), options.record())
 
 

@@ -11,8 +11,11 @@ _TASKS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP
 _RANK = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
 _NODE_RANK = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "PALS_LOCAL_RANKID", "SLURM_LOCALID")
 _NODE_TASKS = (
-    "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE",
-)  # fmt: skip
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
 
 
 def _number(names: tuple[str, ...]) -> int | None:
@@ -25,7 +28,9 @@ def _number(names: tuple[str, ...]) -> int | None:
 def wants_mpi() -> bool:
     """Whether there may be other tasks. Some launchers give a rank but no count."""
     tasks = _number(_TASKS)
-    return tasks > 1 if tasks is not None else "PMIX_RANK" in os.environ or "PALS_RANKID" in os.environ
+    return (
+        tasks > 1 if tasks is not None else "PMIX_RANK" in os.environ or "PALS_RANKID" in os.environ
+    )
 
 
 def task_rank() -> int:

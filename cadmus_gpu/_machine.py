@@ -15,7 +15,7 @@ def usable_cores() -> frozenset[int]:
 
 
 def default_threads(mine: frozenset[int], on_node: list[frozenset[int]]) -> int:
-    """This rank's share of its cores, given the cores of every rank on the node, itself included."""
+    """This rank's share of its cores, given the cores of all ranks on the node, itself too."""
     users = Counter(core for cores in on_node for core in cores)
     share = min(sum(1 / users[core] for core in mine), _quota() / len(on_node))
     if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():

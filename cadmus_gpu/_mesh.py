@@ -42,11 +42,13 @@ def _checked(simplices: Array, vertices: int) -> Array:
             "simplices must have one row of vertex indices for each edge, triangle or tetrahedron; "
             f"got the shape {simplices.shape}."
         )
-    unknown = ((simplices < 0) | (simplices >= vertices)).any(axis=1)
+    unknown: Any = ((simplices < 0) | (simplices >= vertices)).any(axis=1)
     repeated = (np.diff(np.sort(simplices, axis=1), axis=1) == 0).any(axis=1)
     if (unknown | repeated).any():
         row = (unknown | repeated).argmax()
-        fault = f"names a vertex outside 0 to {vertices - 1}" if unknown[row] else "repeats a vertex"
+        fault = (
+            f"names a vertex outside 0 to {vertices - 1}" if unknown[row] else "repeats a vertex"
+        )
         raise InputError(f"Simplex {row}, {simplices[row].tolist()}, {fault}.")
     return simplices
 

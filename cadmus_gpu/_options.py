@@ -49,7 +49,7 @@ class Options:
 
     def periodic_axes(self, ndim: int) -> tuple[bool, ...]:
         try:
-            flags = list(self.periodic)  # type: ignore[arg-type]
+            flags: list[Any] = list(self.periodic)  # type: ignore[arg-type]
         except TypeError:
             flags = [self.periodic] * ndim
         if len(flags) != ndim:

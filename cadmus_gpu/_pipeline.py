@@ -39,15 +39,19 @@ class Result(NamedTuple):
 class Run:
     """One computation on one rank. Its methods are collective."""
 
-    reduction_type = GlobalReduction
-
-    def __init__(self, options: Options, comm: Communicator, progress: Progress | None = None) -> None:
+    def __init__(
+        self, options: Options, comm: Communicator, progress: Progress | None = None
+    ) -> None:
         self._options, self._comm, self._progress = options, comm, progress
         self._profile = Profile()
 
     def grid(self, field: Field) -> Result | None:
         options, comm, ndim = self._options, self._comm, field.stencil.ndim
-        self._prepare((field.source.shape, field.floats, field.periodic), "4D grids" * (ndim > 3), field.source.gpu)
+        self._prepare(
+            (field.source.shape, field.floats, field.periodic),
+            "4D grids" * (ndim > 3),
+            field.source.gpu,
+        )
         backend = self._resources.backend
         goal = Goal.of(ndim, (0, ndim - 1), options.max_dim, options.min_persistence, field.dual)
         with self._profile.phase("local"):
@@ -62,7 +66,9 @@ class Run:
         pairs = self._reduce_globally(outcome, goal)
         for piece in pairs if field.dual else ():
             dualise(piece, ndim)
-        result = self._collect(pairs, len(field.image_shape) + 1, field.voxels, goal, field.last_value(comm))
+        result = self._collect(
+            pairs, len(field.image_shape) + 1, field.voxels, goal, field.last_value(comm)
+        )
         if result is not None:
             field.restore_voxels(result.table.voxels)
         return result
@@ -76,7 +82,9 @@ class Run:
         with self._profile.phase("local"):
             workers = comm.size * max(comm.allgather(self._resources.threads))
             parts = Subcomplexes(cells, goal, options.block, workers)
-            first, last = (-(-rank * parts.count // comm.size) for rank in (comm.rank, comm.rank + 1))
+            first, last = (
+                -(-rank * parts.count // comm.size) for rank in (comm.rank, comm.rank + 1)
+            )
             tree = halved(range(first, last))
             outcome = backend.reduce_subcomplexes(parts.build, tree, goal, self._watch(tree))
         pairs = self._reduce_globally(outcome, goal)
@@ -112,13 +120,17 @@ class Run:
         self._profile.count("residual_cells", len(residual.cells))
         self._profile.count("residual_entries", sum(map(len, residual.entries.values())))
         if self._comm.size > 1:
-            router = Router(self._comm, backend, self._resources.transport == "device", self._profile)
-            reduction = self.reduction_type(self._comm, backend, router, goal, self._profile)
+            router = Router(
+                self._comm, backend, self._resources.transport == "device", self._profile
+            )
+            reduction = GlobalReduction(self._comm, backend, router, goal, self._profile)
             with backend.in_use():
                 outcome.pairs.extend(reduction.run(residual))
         return outcome.pairs
 
-    def _collect(self, pairs: list[Array], dims: int, voxels: int, goal: Goal, last_value: float | None) -> Result | None:
+    def _collect(
+        self, pairs: list[Array], dims: int, voxels: int, goal: Goal, last_value: float | None
+    ) -> Result | None:
         options, comm, resources = self._options, self._comm, self._resources
         if options.gather and comm.size > 1:
             with self._profile.phase("gather"):
@@ -126,7 +138,9 @@ class Run:
                 counts = np.zeros(comm.size, np.int64)
                 counts[0] = len(words)
                 pairs.clear()
-                pairs.append(comm.exchange(words, counts, lambda n: np.empty(n, np.int64)).reshape(-1, 4))
+                pairs.append(
+                    comm.exchange(words, counts, lambda n: np.empty(n, np.int64)).reshape(-1, 4)
+                )
                 del words
         with self._profile.phase("order"):
             table = tabulate(pairs, dims, voxels, options.superlevel, resources.threads)

@@ -45,8 +45,8 @@ class _Scale:
         self.dims = list(dims)
         self.superlevel = diagram.options.get("superlevel", False)
         finite = [diagram[dim][np.isfinite(diagram[dim])] for dim in dims]
-        extremes = [f(values) for values in finite if len(values) for f in (np.min, np.max)] or [0, 1]
-        self.low, self.high = float(min(extremes)), float(max(extremes))
+        extremes = [float(f(part)) for part in finite if len(part) for f in (np.min, np.max)]
+        self.low, self.high = min(extremes, default=0.0), max(extremes, default=1.0)
         if self.low == self.high:
             half = max(abs(self.low), 1) / 2
             self.low, self.high = self.low - half, self.high + half
@@ -59,11 +59,16 @@ class _Scale:
 
     def mark_infinity(self, axes: Any, along: str) -> None:
         """A dashed line, with a tick of its own in place of any beyond the data."""
-        (axes.axhline if along == "y" else axes.axvline)(self.never, c="0.4", ls="--", lw=0.8, zorder=1)
+        (axes.axhline if along == "y" else axes.axvline)(
+            self.never, c="0.4", ls="--", lw=0.8, zorder=1
+        )
         axis = getattr(axes, f"{along}axis")
         ticks = axis.get_major_locator().tick_values(self.low, self.high)
         ticks = [t for t in ticks if self.low - self.gap / 3 <= t <= self.high + self.gap / 3]
-        labels = [f"{tick:.10g}".replace("-", "−") for tick in np.round(ticks, 14 - int(np.log10(self.gap) + 8))]
+        labels = [
+            f"{tick:.10g}".replace("-", "−")
+            for tick in np.round(ticks, 14 - int(np.log10(self.gap) + 8))
+        ]
         axis.set_ticks([*ticks, self.never], [*labels, "−∞" if self.superlevel else "∞"])
 
 
@@ -91,17 +96,35 @@ def _diagram(diagram: "Diagram", scale: _Scale, bars: int) -> Any:
         else:
             points = scale.placed(pairs[~essential]).T
             size = 24 if len(pairs) < 500 else 8
-            axes.scatter(*points, size, marker=marker, alpha=0.65, lw=0, label=_label(diagram, dim), **_style(dim))
+            axes.scatter(
+                *points,
+                size,
+                marker=marker,
+                alpha=0.65,
+                lw=0,
+                label=_label(diagram, dim),
+                **_style(dim),
+            )
         births = np.unique(scale.placed(pairs[essential, 0]))
         label = f"{essential.sum():,} essential" if dense else None
         if len(births):
-            axes.scatter(births, np.full(len(births), scale.never), 50, marker=marker, edgecolors="black",
-                         zorder=3, label=label, **_style(dim))  # fmt: skip
+            axes.scatter(
+                births,
+                np.full(len(births), scale.never),
+                50,
+                marker=marker,
+                edgecolors="black",
+                zorder=3,
+                label=label,
+                **_style(dim),
+            )
         if len(births) or not dense:
             axes.legend(loc=corner)
     for axes in panels:
         axes.plot(scale.limits, scale.limits, c="0.5", lw=0.8, zorder=0)
-        axes.set(xlim=scale.limits, ylim=scale.limits, xlabel="birth", ylabel="death", aspect="equal")
+        axes.set(
+            xlim=scale.limits, ylim=scale.limits, xlabel="birth", ylabel="death", aspect="equal"
+        )
         scale.mark_infinity(axes, "y")
     return figure
 
@@ -117,11 +140,18 @@ def _densities(figure: Any, panels: list[Any], diagram: "Diagram", scale: _Scale
     for dim in scale.dims:
         pairs = diagram[dim][np.isfinite(diagram[dim][:, 1])]
         cells = ((pairs - low) * (bins / (high - low))).clip(0, bins - 1).astype(np.int64)
-        grids.append(np.bincount(cells[:, 1] * bins + cells[:, 0], minlength=bins**2).reshape(bins, bins))
+        grids.append(
+            np.bincount(cells[:, 1] * bins + cells[:, 0], minlength=bins**2).reshape(bins, bins)
+        )
     norm = require("matplotlib.colors", "plot", "Plotting").LogNorm(1, max(10, np.max(grids)))
     for axes, grid in zip(panels, grids, strict=True):
-        image = axes.imshow(np.ma.masked_equal(grid, 0), norm=norm, origin="lower",
-                            extent=(low, high, low, high), interpolation="nearest")  # fmt: skip
+        image = axes.imshow(
+            np.ma.masked_equal(grid, 0),
+            norm=norm,
+            origin="lower",
+            extent=(low, high, low, high),
+            interpolation="nearest",
+        )
     figure.colorbar(image, ax=panels, label="pairs in a bin", shrink=0.8, pad=0.01)
 
 
@@ -134,14 +164,21 @@ def _barcode(diagram: "Diagram", scale: _Scale, bars: int) -> Any:
         heights, essential = row + np.arange(len(pairs)), np.isinf(pairs[:, 1])
         thickness = float(np.clip(300 / max(rows, 1), 0.4, 4))
         axes.hlines(heights, *scale.placed(pairs).T, lw=thickness, **_style(dim))
-        axes.plot(np.full(essential.sum(), scale.never), heights[essential], ls="",
-                  marker="<" if scale.superlevel else ">", **_style(dim))  # fmt: skip
+        axes.plot(
+            np.full(essential.sum(), scale.never),
+            heights[essential],
+            ls="",
+            marker="<" if scale.superlevel else ">",
+            **_style(dim),
+        )
         middles.append(row + (len(pairs) - 1) / 2)
         row += len(pairs) + max(rows // 25, 1)
     labels = [f"$H_{{{dim}}}$\n{len(longest[dim])} of {len(diagram[dim]):,}" for dim in longest]
     axes.set_yticks(middles, labels)
     axes.tick_params(axis="y", length=0)
-    axes.set(xlim=scale.limits, ylim=(row, -max(rows // 25, 1) - 1), xlabel="value", title="Longest bars")
+    axes.set(
+        xlim=scale.limits, ylim=(row, -max(rows // 25, 1) - 1), xlabel="value", title="Longest bars"
+    )
     scale.mark_infinity(axes, "x")
     return figure
 
@@ -152,7 +189,9 @@ def _betti(diagram: "Diagram", scale: _Scale, bars: int) -> Any:
     curves = {dim: diagram.betti_curve(dim, thresholds) for dim in scale.dims}
     for dim, curve in curves.items():
         axes.step(thresholds, curve, where="mid", label=rf"$\beta_{{{dim}}}$", **_style(dim))
-    if max(curve.max() for curve in curves.values()) > 100:  # or a lone essential class would vanish
+    if (
+        max(curve.max() for curve in curves.values()) > 100
+    ):  # or a lone essential class would vanish
         axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     else:
         axes.yaxis.get_major_locator().set_params(integer=True)
@@ -173,14 +212,22 @@ def draw_stats(stats: dict[str, Any]) -> Any:
     panels[0].invert_yaxis()
     panels[0].margins(x=0.18)
     ranks = f"{stats['ranks']} rank{'s' * several}"
-    panels[0].set(xlabel="seconds, on the slowest rank", title=f"Time by phase ({ranks}, {stats['device']})")
+    panels[0].set(
+        xlabel="seconds, on the slowest rank", title=f"Time by phase ({ranks}, {stats['device']})"
+    )
     if several:
         below = np.zeros(stats["ranks"])
         for dim, columns in enumerate(stats["columns_per_rank"]):
-            panels[1].bar(range(len(columns)), columns, bottom=below, label=f"dim {dim}", **_style(dim))
+            panels[1].bar(
+                range(len(columns)), columns, bottom=below, label=f"dim {dim}", **_style(dim)
+            )
             below = below + columns
         panels[1].xaxis.get_major_locator().set_params(integer=True)
-        panels[1].set(xlabel="rank", ylabel="columns", title="Columns after the global loop",
-                      ylim=(0, 1.2 * max(below.max(), 1)))  # fmt: skip
+        panels[1].set(
+            xlabel="rank",
+            ylabel="columns",
+            title="Columns after the global loop",
+            ylim=(0, 1.2 * max(below.max(), 1)),
+        )
         panels[1].legend(ncols=4, loc="upper center")
     return figure

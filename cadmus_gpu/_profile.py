@@ -45,11 +45,27 @@ class Profile:
         return {**facts, "counts": self.counts, "phases": self.phases}
 
 
-_TRAFFIC = ("launches", "host_syncs", "bytes_to_device", "bytes_to_host", "columns_sent", "bytes_sent")
+_TRAFFIC = (
+    "launches",
+    "host_syncs",
+    "bytes_to_device",
+    "bytes_to_host",
+    "columns_sent",
+    "bytes_sent",
+)
 _TOTALS = (
-    "blocks", "batches", "critical_cells", "residual_cells", "residual_entries", "swaps", "cleared",
-    "serial_tail", "arena_growths", "batch_shrinks", *_TRAFFIC,
-)  # fmt: skip
+    "blocks",
+    "batches",
+    "critical_cells",
+    "residual_cells",
+    "residual_entries",
+    "swaps",
+    "cleared",
+    "serial_tail",
+    "arena_growths",
+    "batch_shrinks",
+    *_TRAFFIC,
+)
 
 
 def summarise(ranks: list[dict[str, Any]], dims: int) -> dict[str, Any]:

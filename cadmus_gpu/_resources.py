@@ -23,7 +23,13 @@ class Resources(NamedTuple):
     transport: str  #: "device" if MPI gets device buffers, else "host"
 
 
-def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str = "", holder: int | None = None) -> Resources:
+def choose(
+    options: Options,
+    comm: Communicator,
+    profile: Profile,
+    cpu_only: str = "",
+    holder: int | None = None,
+) -> Resources:
     """Collective. `cpu_only` names the feature in use, if any, that has no CUDA path.
 
     `holder` is the GPU that the input is on, if any.
@@ -50,7 +56,9 @@ def choose(options: Options, comm: Communicator, profile: Profile, cpu_only: str
     return Resources(backend, reason, threads, _transport(options.transport, backend, comm))
 
 
-def _open_cuda(node_rank: int, node_size: int, holder: int | None, threads: int, profile: Profile) -> tuple[Backend, str]:
+def _open_cuda(
+    node_rank: int, node_size: int, holder: int | None, threads: int, profile: Profile
+) -> tuple[Backend, str]:
     """The CUDA backend and its GPU's name. The driver is tried first, as CuPy is slow to import."""
     if "cupy" not in sys.modules:
         try:
@@ -73,6 +81,8 @@ def _transport(asked: str, backend: Backend, comm: Communicator) -> str:
     """One choice for all ranks: device buffers only if every rank can take them."""
     on_gpu = backend.name == "cuda"
     if asked == "device" and not on_gpu:
-        raise SetupError("transport 'device' needs a GPU on every rank, but this one runs on the CPU.")
+        raise SetupError(
+            "transport 'device' needs a GPU on every rank, but this one runs on the CPU."
+        )
     direct = on_gpu and (asked == "device" or (asked == "auto" and comm.is_cuda_aware()))
     return "device" if all(comm.allgather(direct)) else "host"

@@ -15,22 +15,37 @@ from tests.support.cases import assert_locations, assert_same, rows, values_of
 def random_complex(seed):
     """Simplices of mixed dimensions in a random order, with values that are not a lower star's."""
     rng = np.random.default_rng(seed)
-    tops = [rng.choice(9, rng.integers(1, 6), replace=False).tolist() for _ in range(rng.integers(1, 25))]
-    cells = {face for top in tops for k in range(1, 6) for face in itertools.combinations(sorted(top), k)}
+    tops = [
+        rng.choice(9, rng.integers(1, 6), replace=False).tolist()
+        for _ in range(rng.integers(1, 25))
+    ]
+    cells = {
+        face for top in tops for k in range(1, 6) for face in itertools.combinations(sorted(top), k)
+    }
     values = {}
     for cell in sorted(cells, key=lambda cell: (len(cell), cell)):
         below = [values[face] for face in itertools.combinations(cell, len(cell) - 1) if face]
         values[cell] = max(below, default=0) + rng.integers(0, 3)
     cells = [sorted(cells)[i] for i in rng.permutation(len(cells))]
     faces = [[cells.index(f) for f in itertools.combinations(c, len(c) - 1) if f] for c in cells]
-    return [len(cell) - 1 for cell in cells], np.array([values[cell] for cell in cells], float), faces
+    return (
+        [len(cell) - 1 for cell in cells],
+        np.array([values[cell] for cell in cells], float),
+        faces,
+    )
 
 
 def check_random_complex(seed, comm=None):
     dims, values, faces = random_complex(seed)
     sign, max_dim = (-1) ** seed, [None, None, 0, 1][seed % 4]
     found = persistence_of_complex(
-        dims, sign * values, faces, superlevel=sign < 0, max_dim=max_dim, block=1 + seed % 5, comm=comm
+        dims,
+        sign * values,
+        faces,
+        superlevel=sign < 0,
+        max_dim=max_dim,
+        block=1 + seed % 5,
+        comm=comm,
     )
     if found is not None:
         times = {cell: (value, dims[cell], cell) for cell, value in enumerate(values)}
@@ -45,9 +60,14 @@ def test_random_complexes(seed):
 def test_forms_of_the_boundary():
     dims, values, faces = random_complex(3)
     packed = np.cumsum([0, *map(len, faces)]), np.array([*itertools.chain(*faces)])
-    matrix = scipy.sparse.csc_array((-np.ones(len(packed[1])), packed[1], packed[0]), (len(dims),) * 2)
+    matrix = scipy.sparse.csc_array(
+        (-np.ones(len(packed[1])), packed[1], packed[0]), (len(dims),) * 2
+    )
     for boundary in (packed, matrix, matrix.tocoo()):
-        assert_same(persistence_of_complex(dims, values, boundary), persistence_of_complex(dims, values, faces))
+        assert_same(
+            persistence_of_complex(dims, values, boundary),
+            persistence_of_complex(dims, values, faces),
+        )
 
 
 def test_cells_with_no_boundary_are_essential():
@@ -88,7 +108,9 @@ def test_meshes_against_gudhi(corners, sign):
                 tree.insert(face, (sign * values)[list(face)].max())
     tree.compute_persistence(homology_coeff_field=2, persistence_dim_max=True)
     found = persistence_of_mesh(simplices, values, superlevel=sign < 0, block=10)
-    wanted = [sign * tree.persistence_intervals_in_dimension(k).reshape(-1, 2) for k in range(corners)]
+    wanted = [
+        sign * tree.persistence_intervals_in_dimension(k).reshape(-1, 2) for k in range(corners)
+    ]
     assert values_of(found) == values_of(wanted)
     assert_locations(found, values)
 
@@ -97,7 +119,9 @@ def test_a_triangulated_grid_is_the_freudenthal_construction():
     values = np.random.default_rng(0).integers(0, 6, (9, 8))
     cells = oracle.freudenthal(values.shape, [False, False])
     triangles = [[8 * y + x for y, x in corners] for _, dim, _, corners in cells if dim == 2]
-    assert rows(persistence_of_mesh(triangles, values.ravel())) == rows(persistence(values, construction="freudenthal"))
+    assert rows(persistence_of_mesh(triangles, values.ravel())) == rows(
+        persistence(values, construction="freudenthal")
+    )
 
 
 def test_bad_meshes_and_devices():

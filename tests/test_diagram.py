@@ -17,7 +17,9 @@ VALUES = synthetic.field("noise", (9, 10, 11)).astype(float)
 def test_other_libraries_take_it():
     diagram, theirs = persistence(VALUES), gudhi.CubicalComplex(vertices=VALUES)
     assert diagram.to_gudhi() == theirs.persistence(homology_coeff_field=2)
-    assert gudhi.bottleneck_distance(diagram[1], theirs.persistence_intervals_in_dimension(1)) < 1e-12
+    assert (
+        gudhi.bottleneck_distance(diagram[1], theirs.persistence_intervals_in_dimension(1)) < 1e-12
+    )
     assert persim.bottleneck(diagram[2], diagram[2] + 0.001) == pytest.approx(0.001)
     assert_same(pickle.loads(pickle.dumps(diagram)), diagram)
 
@@ -40,14 +42,18 @@ def test_most_persistent_and_repr():
     pairs, places = diagram.most_persistent(0, 3)
     assert pairs.tolist() == [[0, np.inf], [1, 8], [3, 9]]
     assert places[..., 0].tolist() == [[2, -1], [6, 5], [0, 1]]
-    assert len(diagram.most_persistent(0, 99)[0]) == 4 and len(diagram.most_persistent(0, 0)[0]) == 0
+    assert (
+        len(diagram.most_persistent(0, 99)[0]) == 4 and len(diagram.most_persistent(0, 0)[0]) == 0
+    )
     assert repr(diagram) == "<Diagram (7, V, sublevel) H0: 4 (1 essential)>"
     with pytest.raises(IndexError, match="0 to 0"):
         diagram[1]
 
 
 @pytest.mark.parametrize("kind", ["diagram", "barcode", "betti"])
-@pytest.mark.parametrize("values", [VALUES, np.zeros(3), [np.inf], [-np.inf, 1, 0], VALUES * 1e-30], ids=range(5))
+@pytest.mark.parametrize(
+    "values", [VALUES, np.zeros(3), [np.inf], [-np.inf, 1, 0], VALUES * 1e-30], ids=range(5)
+)
 def test_every_plot_draws(kind, values, tmp_path):
     persistence(values, superlevel=kind == "barcode").plot(kind).savefig(tmp_path / "a.png")
     assert (tmp_path / "a.png").stat().st_size > 3000
@@ -63,4 +69,6 @@ def test_every_pair_is_in_the_picture(dense, monkeypatch):
     assert drawn == (~essential).sum()
     markers = axes.collections[-1].get_offsets()
     assert sorted(markers[:, 0]) == sorted(diagram[1][essential, 0])
-    assert (markers[:, 1] == axes.get_yticks()[-1]).all() and axes.get_yticklabels()[-1].get_text() == "∞"
+    assert (markers[:, 1] == axes.get_yticks()[-1]).all() and axes.get_yticklabels()[
+        -1
+    ].get_text() == "∞"

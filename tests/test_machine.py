@@ -60,7 +60,9 @@ def record_ranges(monkeypatch):
 def test_every_phase_has_an_nvtx_range(monkeypatch):
     ranges = record_ranges(monkeypatch)
     values = synthetic.field("noise", (12, 12, 12))
-    stats = run_ranks(2, lambda comm: persistence(values, block=4, comm=comm, device="cpu"))[0].stats
+    stats = run_ranks(2, lambda comm: persistence(values, block=4, comm=comm, device="cpu"))[
+        0
+    ].stats
     names = {*stats["phases"], "block", "merge", "local dim 1", "round 1", "exchange", "clearing"}
     assert {("cadmus-gpu", name) for name in names} <= ranges
     assert {"local", "redistribute", "global dim 2", "gather", "order"} <= names

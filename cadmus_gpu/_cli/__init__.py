@@ -26,7 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         message, status = "Interrupted.", 130
     except MemoryError as error:
         cause = f": {error}" if str(error) else ""
-        message, status = f"Out of memory{cause}. Use more ranks, fewer --threads or --min-persistence.", 1
+        message, status = (
+            f"Out of memory{cause}. Use more ranks, fewer --threads or --min-persistence.",
+            1,
+        )
     except (InputError, SetupError, OSError) as error:
         message, status = getattr(error, "strerror", None) or str(error), 1
     if args.speaks:

@@ -20,13 +20,18 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        sys.stderr.write(f"cadmus-gpu: error: {message}. See '{self.prog} --help'.\n" * (not _launcher.task_rank()))
+        sys.stderr.write(
+            f"cadmus-gpu: error: {message}. See '{self.prog} --help'.\n"
+            * (not _launcher.task_rank())
+        )
         sys.exit(2)
 
 
 def _numbers(text: str) -> tuple[int, ...]:
     if not re.fullmatch(r"\d+([,x×]+\d+)*,?", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 64,64,32")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of whole numbers such as 64,64,32"
+        )
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
@@ -69,15 +74,29 @@ def _running(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("running").add_argument
     add("--device", choices=DEVICES, default="auto", help="auto takes a GPU where one works")
     add("--transport", choices=TRANSPORTS, default="auto", help="the buffers that MPI is given")
-    add("--independent", action="store_true", help="no MPI: each task runs alone; {rank} in a path is its number")
+    add(
+        "--independent",
+        action="store_true",
+        help="no MPI: each task runs alone; {rank} in a path is its number",
+    )
     return add
 
 
 def _compute(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help="a file or a folder of slices; or several")
-    add("-o", "--output", required=True, metavar="OUT", help=".npz, .csv or .diagram; a folder for several inputs")
-    add("--to", choices=("npz", "csv", "diagram"), help="the format in an output folder (default: npz)")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=".npz, .csv or .diagram; a folder for several inputs",
+    )
+    add(
+        "--to",
+        choices=("npz", "csv", "diagram"),
+        help="the format in an output folder (default: npz)",
+    )
     add("--sharded", action="store_true", help="OUT is a folder in which each rank writes its part")
     add("--stats", metavar="FILE", help="write times and counts as JSON")
     add("-q", "--quiet", action="store_true", help="no progress and no summary")
@@ -85,8 +104,20 @@ def _compute(parser: argparse.ArgumentParser) -> None:
     add("--superlevel", action="store_true", help="filter from high values to low ones")
     add("--max-dim", type=int, metavar="K", help="the highest dimension to compute")
     add("--min-persistence", type=float, default=0.0, metavar="P", help="keep pairs longer than P")
-    add("--construction", default="V", metavar="|".join(CONSTRUCTIONS), help="values on vertices (V, the default), on top cells (T), or on a triangulation")
-    add("--periodic", type=_flags, nargs="?", default=False, metavar="FLAGS", help="wrap around all axes, or those flagged: 1,0,1")
+    add(
+        "--construction",
+        default="V",
+        metavar="|".join(CONSTRUCTIONS),
+        help="values on vertices (V, the default), on top cells (T), or on a triangulation",
+    )
+    add(
+        "--periodic",
+        type=_flags,
+        nargs="?",
+        default=False,
+        metavar="FLAGS",
+        help="wrap around all axes, or those flagged: 1,0,1",
+    )
     add("--exclude", metavar="FILE", help="leave out the voxels where this file is not zero")
     add("--nan", choices=NAN_POLICIES, default="error", help="what to do with NaN voxels")
     add("--threshold", type=float, metavar="T", help="leave out the voxels beyond T")
@@ -111,7 +142,11 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("result", metavar="RESULT", help="a diagram, or the JSON file from --stats")
     add("-o", "--output", required=True, metavar="FILE", help=".png, .pdf, .svg and so on")
-    add("--kind", choices=("diagram", "barcode", "betti", "stats"), help="default: diagram, or stats for JSON")
+    add(
+        "--kind",
+        choices=("diagram", "barcode", "betti", "stats"),
+        help="default: diagram, or stats for JSON",
+    )
     add("--dims", type=_numbers, metavar="K,K", help="the dimensions to draw")
     add("--bars", type=int, default=40, metavar="N", help="bars for each dimension (default: 40)")
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import math
 from pathlib import Path
@@ -25,9 +26,8 @@ SMALL_VOXELS, BATCH_VOXELS = 1 << 18, 1 << 25
 
 def run(args: argparse.Namespace) -> None:
     with session.ranks(args) as comm:
-        names = ("superlevel", "max_dim", "min_persistence", "construction", "periodic", "nan")
-        names += ("threshold", "block", "threads", "device", "transport")
-        options = Options(**{name: getattr(args, name) for name in names}, gather=not args.sharded)
+        args.gather = not args.sharded
+        options = Options(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Options)})
         job = _Job(args, options, comm)
         with comm.together():
             if comm.rank == 0:
@@ -41,14 +41,18 @@ def run(args: argparse.Namespace) -> None:
 class _Job:
     def __init__(self, args: argparse.Namespace, options: Options, comm: Communicator) -> None:
         def path(text: str) -> Path:
-            return Path(text.replace("{rank}", str(_launcher.task_rank())) if args.independent else text)
+            return Path(
+                text.replace("{rank}", str(_launcher.task_rank())) if args.independent else text
+            )
 
         self._args, self._options, self._comm = args, options, comm
         self._read = {name: getattr(args, name) for name in ReadOptions.names()}
         self._talks = comm.rank == 0 and not args.quiet
         self._inputs, self._output = list(map(path, args.inputs)), path(args.output)
         self._stats, self._exclude = (text and path(text) for text in (args.stats, args.exclude))
-        self.many = not args.sharded and bool(len(self._inputs) > 1 or args.to or args.output.endswith("/"))
+        self.many = not args.sharded and bool(
+            len(self._inputs) > 1 or args.to or args.output.endswith("/")
+        )
         self._outputs = [self._output]
         if self.many:
             self._outputs = [self._output / f"{_stem(p)}.{args.to or 'npz'}" for p in self._inputs]
@@ -59,15 +63,24 @@ class _Job:
             raise InputError("--sharded and --stats take a single input.")
         if self.many:
             if output.suffix.lower() in (".npz", ".csv", ".diagram") and not output.is_dir():
-                raise InputError(f"With several inputs or --to, the output is a folder, not {output}.")
+                raise InputError(
+                    f"With several inputs or --to, the output is a folder, not {output}."
+                )
             with atomic.writing(output):
                 output.mkdir(exist_ok=True)
-        taken = {path.resolve(): f"the input {path}" for path in (*self._inputs, self._exclude) if path}
-        for source, target in [*zip(self._inputs, self._outputs, strict=True), ("--stats", self._stats)]:
+        taken = {
+            path.resolve(): f"the input {path}" for path in (*self._inputs, self._exclude) if path
+        }
+        for source, target in [
+            *zip(self._inputs, self._outputs, strict=True),
+            ("--stats", self._stats),
+        ]:
             if not target:
                 continue
             if target.resolve() in taken:
-                raise InputError(f"The output for {source}, {target}, would overwrite {taken[target.resolve()]}.")
+                raise InputError(
+                    f"The output for {source}, {target}, would overwrite {taken[target.resolve()]}."
+                )
             taken[target.resolve()] = f"the output for {source}"
             if target is self._stats:
                 atomic.check_writable(target)
@@ -100,19 +113,28 @@ class _Job:
         """The diagram, and a description of the input."""
         options = self._options
         if dipha.kind_of(path) == dipha.EXPLICIT and self._args.format in (None, "dipha"):
-            if options.construction != "V" or options.periodic or self._exclude or options.threshold is not None:
+            if (
+                options.construction != "V"
+                or options.periodic
+                or self._exclude
+                or options.threshold is not None
+            ):
                 raise InputError(
                     f"{path} is an explicit complex: --construction, --periodic, --exclude and "
                     "--threshold are for grids."
                 )
             cells = dipha.read_complex(path)
-            return _jobs.of_complex(*cells, options, self._comm, progress), f"{len(cells[0]):,} cells"
+            return _jobs.of_complex(
+                *cells, options, self._comm, progress
+            ), f"{len(cells[0]):,} cells"
         with contextlib.closing(inputs.open_grid(path, ReadOptions.of(self._read))) as source:
             diagram = _jobs.of_grid(source, options, self._comm, self._exclude, progress=progress)
         facts = [f"{shape_text(source.shape)} {source.dtype.name}", options.construction]
         facts += ["superlevel" if options.superlevel else "sublevel"]
         facts += ["periodic"] * bool(diagram and any(diagram.options["periodic"]))
-        return diagram, ", ".join(facts + [f"fill value {fill:g} left out" for fill in source.fill_values])
+        return diagram, ", ".join(
+            facts + [f"fill value {fill:g} left out" for fill in source.fill_values]
+        )
 
     def run_many(self) -> None:
         waiting: list[tuple[Path, Path, Any]] = []
@@ -137,12 +159,16 @@ class _Job:
             print(f"wrote {done:,} diagram{'s' * (done > 1)} in {self._output}")
 
     def _small_image(self, path: Path) -> Any:
-        """The values, if they can join a batch, which has one rank and no last value for each image."""
+        """The values, if they can join a batch, which has one rank and keeps no last values."""
         alone = self._comm.size > 1 or self._exclude or self._stats or self._args.to == "diagram"
         if alone or dipha.kind_of(path) == dipha.EXPLICIT:
             return None
         with contextlib.closing(inputs.open_grid(path, ReadOptions.of(self._read))) as source:
-            if source.periodic_axes or not source.shape or not 0 < math.prod(source.shape) <= SMALL_VOXELS:
+            if (
+                source.periodic_axes
+                or not source.shape
+                or not 0 < math.prod(source.shape) <= SMALL_VOXELS
+            ):
                 return None
             return source.read(tuple(slice(0, n) for n in source.shape))
 

@@ -4,6 +4,7 @@ import argparse
 import importlib.metadata
 import platform
 import socket
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,16 @@ from .._grid import synthetic
 from .._options import Options
 from . import session
 
-_PACKAGES = ("numpy", "numba", "nvtx", "mpi4py", "cupy", "cupy-cuda12x", "cupy-cuda13x", "numba-cuda")
+_PACKAGES = (
+    "numpy",
+    "numba",
+    "nvtx",
+    "mpi4py",
+    "cupy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "numba-cuda",
+)
 #: Both key widths, and each way of matching stars that a device has.
 _CASES = (
     ("float32", (24, 20, 22), "V", False),
@@ -39,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         healthy = True
         for number, (dtype, shape, construction, periodic) in enumerate(_CASES):
             values = synthetic.field("noise", shape, dtype=dtype)
-            filtration = {"construction": construction, "periodic": periodic}
+            filtration: dict[str, Any] = {"construction": construction, "periodic": periodic}
             options = Options(**filtration, block=7, device=args.device, transport=args.transport)
             found = _jobs.of_grid(values, options, comm)
             # Every rank computes this, so that every node's cache is warm.
@@ -57,7 +67,8 @@ def run(args: argparse.Namespace) -> int:
             healthy &= same
             sent = f", {stats['columns_sent']:,} columns sent through {stats['transport']} buffers"
             say(
-                f"{len(shape)}D {construction} {dtype} on {stats['device']}{sent * (comm.size > 1)}: "
+                f"{len(shape)}D {construction} {dtype} on {stats['device']}"
+                f"{sent * (comm.size > 1)}: "
                 f"{'equals' if same else 'DIFFERS FROM'} one CPU process"
             )
         say("healthy" if healthy else "NOT healthy")
@@ -67,7 +78,9 @@ def run(args: argparse.Namespace) -> int:
 def _report() -> str:
     installed = []
     for name in _PACKAGES:
-        installed += [f"{name} {found.version}" for found in importlib.metadata.distributions(name=name)][:1]
+        installed += [
+            f"{name} {found.version}" for found in importlib.metadata.distributions(name=name)
+        ][:1]
     try:
         library = mpi.library_version()
         library += "; CUDA-aware" if mpi.library_is_cuda_aware() else "; not CUDA-aware"

@@ -22,7 +22,10 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("A field needs 1 to 4 lengths of at least 1, and a seed of at least 0.")
     if path.suffix.lower() not in (".npy", ".raw"):
         raise InputError(f"A generated field is written as .npy or .raw; {path} is neither.")
-    if path.suffix.lower() == ".raw" and raw.declared_in_name(path) not in (None, (shape, dtype.name)):
+    if path.suffix.lower() == ".raw" and raw.declared_in_name(path) not in (
+        None,
+        (shape, dtype.name),
+    ):
         right = f"{'x'.join(map(str, shape[::-1]))}_{dtype.name}.raw"
         raise InputError(f"The name {path} would declare another field. End it in {right}.")
     atomic.check_writable(path)

@@ -35,7 +35,9 @@ def _grid(path: Path, options: ReadOptions) -> Facts:
     extremes = []
     with contextlib.closing(inputs.open_grid(path, options)) as source:
         if source.dtype.kind not in "biuf" or not source.shape or 0 in source.shape:
-            raise InputError(f"{path} is {shape_text(source.shape)} {source.dtype}: not a grid of real numbers.")
+            raise InputError(
+                f"{path} is {shape_text(source.shape)} {source.dtype}: not a grid of real numbers."
+            )
         for box in source.slabs():
             slab = source.read(box)
             values = slab.compressed() if np.ma.isMaskedArray(slab) else slab
@@ -51,7 +53,10 @@ def _grid(path: Path, options: ReadOptions) -> Facts:
     yield "NaNs", f"{nans:,}"
     yield "infinite", f"{infinite:,}"
     fills = ", ".join(f"{fill:g}" for fill in source.fill_values) or "none"
-    yield "fill values", fills + f" ({left_out:,} voxels left out)" * bool(left_out or source.fill_values)
+    yield (
+        "fill values",
+        fills + f" ({left_out:,} voxels left out)" * bool(left_out or source.fill_values),
+    )
 
 
 def _complex(path: Path) -> Facts:

@@ -15,7 +15,9 @@ def run(args: argparse.Namespace) -> None:
     canvas = require("matplotlib.backend_bases", "plot", "Plotting").FigureCanvasBase
     suffix, known = target.suffix.lower()[1:], canvas.get_supported_filetypes()
     if suffix not in known:
-        raise InputError(f"The name of a picture must end in one of {', '.join(known)}; {target} does not.")
+        raise InputError(
+            f"The name of a picture must end in one of {', '.join(known)}; {target} does not."
+        )
     atomic.check_writable(target)
     is_json = source.suffix.lower() == ".json"
     kind = args.kind or ("stats" if is_json else "diagram")

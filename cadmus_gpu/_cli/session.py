@@ -25,5 +25,7 @@ def ranks(args: argparse.Namespace) -> Iterator[Communicator]:
 
 def _say_compiling() -> None:
     jit.on_compile.clear()
-    again = "later runs start at once" if jit.cache_directory() else "set CADMUS_GPU_CACHE to keep them"
+    again = (
+        "later runs start at once" if jit.cache_directory() else "set CADMUS_GPU_CACHE to keep them"
+    )
     sys.stderr.write(f"cadmus-gpu: compiling kernels, for up to a minute; {again}.\n")

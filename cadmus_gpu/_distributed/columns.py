@@ -102,7 +102,9 @@ class Algebra:
         was_held = order < len(held.cells)
         pivots = self._backend.select(was_held).astype(xp.int32)
         matrix.pivot[matrix.pool[matrix.start[pivots]]] = pivots
-        reduced = self._backend.reduce(matrix, self._backend.select(~was_held)[::-1].astype(xp.int32))
+        reduced = self._backend.reduce(
+            matrix, self._backend.select(~was_held)[::-1].astype(xp.int32)
+        )
         lengths = reduced.matrix.length.astype(xp.int64)
         entries = rows[reduced.matrix.pool[self._places(reduced.matrix.start, lengths)]]
         return Columns(both.cells[order], lengths, entries), reduced

@@ -34,9 +34,12 @@ class Communicator:
         return self._agree(value, None)
 
     def exchange(
-        self, words: Any, counts: Array, allocate: Callable[[int], Any],
+        self,
+        words: Any,
+        counts: Array,
+        allocate: Callable[[int], Any],
         synchronize: Callable[[], None] = lambda: None,
-    ) -> Any:  # fmt: skip
+    ) -> Any:
         """Send counts[r] of the int64 `words` to each rank r in turn; return what arrives.
 
         MPI knows nothing of CUDA streams, so `synchronize` comes before it touches a buffer.

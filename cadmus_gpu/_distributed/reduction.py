@@ -37,7 +37,7 @@ class GlobalReduction:
             with self.profile.phase(f"global dim {dim}"):
                 columns, by_value = parts.pop(dim)
                 columns = self.clear(columns, lows, by_value)
-                pivots, zeros = self.reduce(columns, by_value, dim)
+                pivots, zeros = self.reduce(columns, dim)
                 lows = pivots.lows
                 pairs.append(self._pairs(pivots.cells, lows, zeros, dim))
         return pairs
@@ -46,7 +46,7 @@ class GlobalReduction:
         """Send each fragment to the owner of its column's value, and sum them there."""
         algebra = Algebra(self.backend)
         fragments = algebra.of_residual(residual, dim)
-        by_value = Splitters(fragments.cells, self.comm, self.backend)
+        by_value = self.splitters_for_values(fragments)
         arrived = self.router.send_columns(fragments, by_value.rank_by_value(fragments.cells))
         return algebra.sum_fragments(arrived), by_value
 
@@ -57,7 +57,7 @@ class GlobalReduction:
             self.profile.count("cleared", len(arrived))
             return Algebra(self.backend).without(columns, arrived)
 
-    def reduce(self, columns: Columns, by_value: Splitters, dim: int) -> tuple[Columns, Any]:
+    def reduce(self, columns: Columns, dim: int) -> tuple[Columns, Any]:
         """The reduced columns whose lows are this rank's, and the cells of zero columns."""
         algebra, select = Algebra(self.backend), self.backend.select
         zeros: list[Any] = []
@@ -76,7 +76,7 @@ class GlobalReduction:
             return nonzero(held)
 
         held = absorb(Columns(*(part[:0] for part in columns)), nonzero(columns))
-        by_low = self.splitters_for_lows(held, by_value)
+        by_low = self.splitters_for_lows(held)
         while True:
             destinations = by_low.rank_by_value(held.lows)
             leaving = select(destinations != self.comm.rank)
@@ -91,8 +91,11 @@ class GlobalReduction:
                     held = algebra.take(held, select(destinations == self.comm.rank))
                 held = absorb(held, incoming)
 
-    def splitters_for_lows(self, columns: Columns, by_value: Splitters) -> Splitters:
-        """The paper uses `by_value` again, but lows can crowd where few columns' values do."""
+    def splitters_for_values(self, columns: Columns) -> Splitters:
+        return Splitters(columns.cells, self.comm, self.backend)
+
+    def splitters_for_lows(self, columns: Columns) -> Splitters:
+        """The paper has one set of splitters, but lows can crowd where few other cells are."""
         return Splitters(columns.lows, self.comm, self.backend)
 
     def _pairs(self, births: Any, deaths: Any, essential: Any, dim: int) -> Array:

@@ -11,7 +11,9 @@ from .comm import Communicator
 class Router:
     """Packs by destination on the backend's device. With `direct`, MPI gets device buffers."""
 
-    def __init__(self, comm: Communicator, backend: Backend, direct: bool, profile: Profile) -> None:
+    def __init__(
+        self, comm: Communicator, backend: Backend, direct: bool, profile: Profile
+    ) -> None:
         self._comm, self._backend, self._direct, self._profile = comm, backend, direct, profile
         self._algebra = Algebra(backend)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,7 +63,10 @@ class Cover:
     """The blocks of a grid. They are ordered by halving it again and again."""
 
     def __init__(
-        self, axes: Sequence[Axis], edges: Sequence[int], cuts: Sequence[Sequence[int]] | None = None
+        self,
+        axes: Sequence[Axis],
+        edges: Sequence[int],
+        cuts: Sequence[Iterable[int]] | None = None,
     ) -> None:
         """`cuts` lists, for each axis, layers at which blocks must meet."""
         self.axes = axes
@@ -73,7 +76,9 @@ class Cover:
         ]
         self.whole = tuple(range(len(spans)) for spans in self.spans)
         small = _voxels(self._box(self.whole)) <= TILE_VOXELS
-        self._grain = [max(edge, 1 if small else a.chunk) for a, edge in zip(axes, edges, strict=True)]
+        self._grain = [
+            max(edge, 1 if small else a.chunk) for a, edge in zip(axes, edges, strict=True)
+        ]
 
     def share(self, rank: int, ranks: int, tiled: bool) -> list:
         """One rank's blocks, as nested lists with `Leaf`s at the ends."""
@@ -85,7 +90,9 @@ class Cover:
         """The blocks whose first real vertex lies in `box`, likewise."""
         region = []
         for spans, wanted in zip(self.spans, box, strict=True):
-            inside = [i for i, s in enumerate(spans) if wanted.start <= max(s.start, 0) < wanted.stop]
+            inside = [
+                i for i, s in enumerate(spans) if wanted.start <= max(s.start, 0) < wanted.stop
+            ]
             region.append(range(inside[0], inside[-1] + 1) if inside else range(0))
         return self._tree(tuple(region), 0, _count(region), tiled, None)
 
@@ -102,7 +109,10 @@ class Cover:
             return [Leaf(block, tile or Tile(box, 1))]
         axis = max(
             (a for a in range(len(region)) if len(region[a]) > 1),
-            key=lambda a: (not self.axes[a].connected, (box[a].stop - box[a].start) / self._grain[a]),
+            key=lambda a: (
+                not self.axes[a].connected,
+                (box[a].stop - box[a].start) / self._grain[a],
+            ),
         )
         if tiled and tile is None and first <= 0 and count <= last:
             within_chunk = box[axis].stop - box[axis].start <= self.axes[axis].chunk + 2
@@ -148,13 +158,13 @@ def block_edges(axes: Sequence[Axis], block: int | None, ranks: int, threads: in
     return edges
 
 
-def _spans(axis: Axis, edge: int, forced: Sequence[int]) -> list[Span]:
+def _spans(axis: Axis, edge: int, forced: Iterable[int]) -> list[Span]:
     if not axis.connected:
         return [Span(i, min(i + edge, axis.stop)) for i in range(axis.start, axis.stop, edge)]
     last = axis.stop - 1
     if last == axis.start:
         return [Span(axis.start, axis.stop)]
-    cuts = []
+    cuts: list[int] = []
     for low, high in itertools.pairwise(sorted({axis.start, last, *forced})):
         parts = -(-(high - low) // edge)
         cuts += range(low, high, -(-(high - low) // parts))

@@ -63,7 +63,9 @@ class Field:
         for a in self.source_axes:
             length = max(source.shape[a], 1 + periodic[a])
             pad = int(self.dual and a in connected and not periodic[a])
-            self.axes.append(Axis(-pad, length + pad, periodic[a], a in connected, source.chunks[a]))
+            self.axes.append(
+                Axis(-pad, length + pad, periodic[a], a in connected, source.chunks[a])
+            )
             self._lengths.append(length)
         self._strides = [math.prod(self._lengths[a + 1 :]) for a in range(len(self.axes))]
 
@@ -113,7 +115,7 @@ class Field:
         return math.prod(self._lengths)
 
     def restore_voxels(self, voxels: Array) -> None:
-        """Turn global indices into flat indices of the source, which differ if an axis was doubled."""
+        """Turn global indices into the source's. They differ if an axis was doubled."""
         lengths = [self.source.shape[a] for a in self.source_axes]
         if lengths != self._lengths:
             places = np.unravel_index(voxels[voxels >= 0], self._lengths)
@@ -130,7 +132,9 @@ class Field:
             whole[a] = span
         values, left_out = self._read_wrapped(tuple(whole))
         shape = box_shape(box)
-        return Patch(box, values.reshape(shape), None if left_out is None else left_out.reshape(shape))
+        return Patch(
+            box, values.reshape(shape), None if left_out is None else left_out.reshape(shape)
+        )
 
     def _read_wrapped(self, box: Box) -> tuple[Any, Any | None]:
         for a, (span, length) in enumerate(zip(box, self.source.shape, strict=True)):
@@ -197,11 +201,13 @@ class Field:
         key = max(comm.allgather(max(self._last_keys)))
         if key == -self.rule.absent:
             return None
-        return float(key_value(wide_key(key, self.rule.absent))) * (-1 if self.rule.descending else 1)
+        return float(key_value(wide_key(key, self.rule.absent))) * (
+            -1 if self.rule.descending else 1
+        )
 
     def refuse(self) -> NoReturn:
         """Name the first bad voxel, whichever block came across one."""
-        found = []
+        found: list[tuple[tuple[int, ...], Any]] = []
         for box in self.source.slabs():
             if found and box[0].start > min(found)[0][0]:
                 continue

@@ -30,8 +30,12 @@ class PartSource(Source):
 
     def cuts_and_box(self, axes: Sequence[int]) -> tuple[list[set[int]], Box]:
         """Along these axes: where parts meet, and this rank's part."""
-        cuts = [{box[a].start for box in self._boxes if math.prod(box_shape(box))} - {0} for a in axes]
-        return cuts, tuple(self._mine[a] if self._part_size else slice(0, 0) for a in axes)
+        cuts = [
+            {box[a].start for box in self._boxes if math.prod(box_shape(box))} - {0} for a in axes
+        ]
+        # A periodic axis of length 1 is doubled, and both of its layers are this rank's.
+        spans = (self._mine[a] if self.shape[a] > 1 else slice(0, 2) for a in axes)
+        return cuts, tuple(span if self._part_size else slice(0, 0) for span in spans)
 
     @property
     def _part_size(self) -> int:
@@ -97,18 +101,24 @@ def _beyond(box: Box, shape: tuple[int, ...], periodic: Sequence[bool]) -> Itera
     if 0 in box_shape(box):
         return
     choices = [
-        [span] + [slice(span.stop % n, span.stop % n + 1)] * (span.stop < n or (wraps and span.start > 0))
+        [span]
+        + [slice(span.stop % n, span.stop % n + 1)] * (span.stop < n or (wraps and span.start > 0))
         for span, n, wraps in zip(box, shape, periodic, strict=True)
     ]
     yield from itertools.islice(itertools.product(*choices), 1, None)
 
 
 def assemble(
-    part: Source, offset: Sequence[int], shape: Sequence[int], periodic: Sequence[bool],
+    part: Source,
+    offset: Sequence[int],
+    shape: Sequence[int],
+    periodic: Sequence[bool],
     comm: Communicator,
-) -> PartSource:  # fmt: skip
+) -> PartSource:
     """Collective. The grid that the ranks' parts make up, if they tile it."""
-    offset, shape = (_indices(name, given, part) for name, given in (("offset", offset), ("shape", shape)))
+    offset, shape = (
+        _indices(name, given, part) for name, given in (("offset", offset), ("shape", shape))
+    )
     mine = tuple(slice(start, start + n) for start, n in zip(offset, part.shape, strict=True))
     boxes, grids = zip(*comm.allgather((mine, (shape, part.dtype))), strict=True)
     for rank, (box, (theirs, dtype)) in enumerate(zip(boxes, grids, strict=True)):
@@ -119,7 +129,7 @@ def assemble(
             )
         if any(span.stop > n for span, n in zip(box, shape, strict=True)):
             raise InputError(
-                f"The part of rank {rank}, {_text(box)}, reaches outside the {shape_text(shape)} grid."
+                f"The part of rank {rank}, {_text(box)}, is outside the {shape_text(shape)} grid."
             )
     for rank, box in enumerate(boxes):
         if rank > comm.rank and (common := intersect(mine, box)):
@@ -157,7 +167,9 @@ def _first_gap(boxes: Sequence[Box], shape: Sequence[int]) -> tuple[int, ...]:
             middle = (span.start + span.stop) // 2
             region[axis] = slice(span.start, middle)
             inside = (intersect(box, tuple(region)) for box in boxes)
-            if sum(math.prod(box_shape(b)) for b in inside if b) == math.prod(box_shape(tuple(region))):
+            if sum(math.prod(box_shape(b)) for b in inside if b) == math.prod(
+                box_shape(tuple(region))
+            ):
                 region[axis] = slice(middle, span.stop)
     return tuple(span.start for span in region)
 

@@ -21,9 +21,12 @@ class Layout:
     """
 
     def __init__(
-        self, stencil: Stencil, shape: tuple[int, ...], mirrored: tuple[bool, ...],
+        self,
+        stencil: Stencil,
+        shape: tuple[int, ...],
+        mirrored: tuple[bool, ...],
         index_steps: tuple[int, ...],
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.stencil = stencil
         self.mirrored = mirrored
         self._stacked = len(shape) - stencil.ndim
@@ -31,7 +34,10 @@ class Layout:
         self.padded = tuple(n + 2 * border for n, border in zip(shape, self._border, strict=True))
         self.size = math.prod(self.padded)
         strides = np.array(
-            [math.prod(self.padded[a + 1 :]) * (-1 if flip else 1) for a, flip in enumerate(mirrored)]
+            [
+                math.prod(self.padded[a + 1 :]) * (-1 if flip else 1)
+                for a, flip in enumerate(mirrored)
+            ]
         )[self._stacked :]
         self.margin = int(np.abs(strides).sum())
         self.tips = np.array(stencil.tips) @ strides

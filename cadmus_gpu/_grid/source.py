@@ -54,7 +54,9 @@ class Source:
             chunk = min(self.chunks[axis], edges[axis])
             room = SLAB_VOXELS * edges[axis] // math.prod(edges)
             edges[axis] = min(edges[axis], max(room // chunk, 1) * chunk)
-        for index in np.ndindex(*(-(-n // edge) for n, edge in zip(self.shape, edges, strict=True))):
+        for index in np.ndindex(
+            *(-(-n // edge) for n, edge in zip(self.shape, edges, strict=True))
+        ):
             yield tuple(
                 slice(i * edge, min((i + 1) * edge, n))
                 for i, edge, n in zip(index, edges, self.shape, strict=True)
@@ -106,7 +108,7 @@ def from_array(values: Any, name: str) -> Source:
         values = np.asarray(values)
     if isinstance(values, np.ndarray):
         return ArraySource(values, name)
-    if isinstance(getattr(values, "dtype", None), np.dtype) and getattr(values, "shape", ()):
+    if isinstance(getattr(values, "dtype", None), np.dtype) and len(getattr(values, "shape", "")):
         return LazySource(values, name)
     try:
         use_dlpack = hasattr(values, "__dlpack__") and not hasattr(values, "__array__")
@@ -128,5 +130,7 @@ def relative(box: Box, outer: Box) -> Box:
 
 
 def intersect(a: Box, b: Box) -> Box | None:
-    box = tuple(slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(a, b, strict=True))
+    box = tuple(
+        slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(a, b, strict=True)
+    )
     return box if all(span.start < span.stop for span in box) else None

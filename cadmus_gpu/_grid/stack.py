@@ -16,7 +16,9 @@ class StackSource(Source):
 
     def __init__(self, images: Sequence[Any], names: Sequence[str]) -> None:
         shapes = {image.shape for image in images}
-        super().__init__(names[0], (len(images), *map(max, zip(*shapes, strict=True))), images[0].dtype)
+        super().__init__(
+            names[0], (len(images), *map(max, zip(*shapes, strict=True))), images[0].dtype
+        )
         self._images, self._names = images, names
         self._plain = len(shapes) == 1 and not any(map(np.ma.isMaskedArray, images))
 
@@ -28,7 +30,7 @@ class StackSource(Source):
         values, masked = np.zeros(box_shape(box), self.dtype), np.ones(box_shape(box), bool)
         for i, image in enumerate(images):
             piece = image[within]
-            place = (i, *map(slice, piece.shape))
+            place: Any = (i, *map(slice, piece.shape))
             values[place], masked[place] = piece, np.ma.getmask(piece)
         return np.ma.MaskedArray(values, masked)
 

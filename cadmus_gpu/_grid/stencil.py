@@ -74,7 +74,9 @@ class Stencil:
         """The partners through which a cell of the star flows on: facets for a top cell."""
         if self.dim(cell) == self.ndim:
             return self.facets(cell)
-        return [other for other in self.star if cell < other and self.dim(other) == self.dim(cell) + 1]
+        return [
+            other for other in self.star if cell < other and self.dim(other) == self.dim(cell) + 1
+        ]
 
     def _code(self, cell: Cell, partner: Cell) -> int:
         """The same from whichever corner the two are seen."""

@@ -16,7 +16,7 @@ _STRUT_SPACING, _STRUT_RADIUS, _TRUSS_NOISE = 16, 3.0, 0.03
 
 
 def slabs(kind: str, shape: tuple[int, ...], seed: int, dtype: Any = np.float32) -> Iterator[Any]:
-    """The field in order along its first axis. Values are in about [0, 1], or fill an integer type."""
+    """Slabs along the first axis. Values are in about [0, 1], or fill an integer type."""
     rng, dtype = np.random.default_rng(seed), np.dtype(dtype)
     for slab in {"smooth": _smooth, "noise": _noise, "truss": _truss}[kind](shape, rng):
         if dtype.kind != "f":
@@ -24,7 +24,9 @@ def slabs(kind: str, shape: tuple[int, ...], seed: int, dtype: Any = np.float32)
         yield slab.astype(dtype, copy=False)
 
 
-def field(kind: str, shape: tuple[int, ...], seed: int = 0, dtype: Any = np.float32) -> NDArray[Any]:
+def field(
+    kind: str, shape: tuple[int, ...], seed: int = 0, dtype: Any = np.float32
+) -> NDArray[Any]:
     return np.concatenate(list(slabs(kind, shape, seed, dtype)))
 
 
@@ -35,7 +37,7 @@ def _noise(shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[Slab]:
 
 
 def _smooth(shape: tuple[int, ...], rng: np.random.Generator) -> Iterator[Slab]:
-    """Each pass shortens an axis by one. Along the first, it holds a layer back for the next slab."""
+    """Each pass shortens an axis by one. Along the first, it keeps a layer for the next slab."""
     held: dict[int, Slab] = {}
     # Sums are left unscaled until the end; this makes their spread about an eighth.
     spread = math.sqrt(math.comb(2 * _BLUR_PASSES, _BLUR_PASSES) ** len(shape) / 12)

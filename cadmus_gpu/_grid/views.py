@@ -53,9 +53,14 @@ class Decoded(View):
     """Stored numbers as the values that they stand for: masked where missing, then scaled."""
 
     def __init__(
-        self, base: Source, scale: Any = None, offset: Any = None, fills: Sequence[Any] = (),
-        valid: tuple[Any, Any] = (None, None), unsigned: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        base: Source,
+        scale: Any = None,
+        offset: Any = None,
+        fills: Sequence[Any] = (),
+        valid: tuple[Any, Any] = (None, None),
+        unsigned: bool = False,
+    ) -> None:
         super().__init__(base)
         self._scale, self._offset, self._valid, self._fills = scale, offset, valid, fills
         self._unsigned = unsigned and base.dtype.kind == "i"

@@ -25,9 +25,13 @@ PIECE = 1 << 22
 
 
 def check_promise(
-    path: object, held: int, shape: tuple[int, ...], dtype: np.dtype, ratio: int = 1,
+    path: object,
+    held: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    ratio: int = 1,
     advice: str = "The file is truncated, or its header is wrong.",
-) -> None:  # fmt: skip
+) -> None:
     """Refuse a header that promises more than `held` bytes can give."""
     if any(n < 0 for n in shape):
         raise InputError(f"{path} declares the impossible shape {shape_text(shape)}.")
@@ -57,7 +61,9 @@ class _Binary(Source):
         step = out.shape[axis] if whole else min(out.shape[axis], max(PIECE // strides[axis], 1))
         spare = np.empty((0 if whole else step, *self.shape[axis + 1 :]), self.dtype)
         for outer in itertools.product(*map(range, out.shape[:axis])):
-            base = sum((i + span.start) * n for i, span, n in zip(outer, box, strides, strict=False))
+            base = sum(
+                (i + span.start) * n for i, span, n in zip(outer, box, strides, strict=False)
+            )
             for start in range(0, out.shape[axis], step):
                 target = out[outer][start : start + step]
                 rows = target if whole else spare[: len(target)]
@@ -101,9 +107,13 @@ class StreamSource(_Binary):
     """
 
     def __init__(
-        self, name: str, opener: Callable[[contextlib.ExitStack], Any], offset: int,
-        shape: tuple[int, ...], dtype: Any,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        opener: Callable[[contextlib.ExitStack], Any],
+        offset: int,
+        shape: tuple[int, ...],
+        dtype: Any,
+    ) -> None:
         super().__init__(name, shape, dtype, (1, *shape[1:]))
         self._opener, self._offset = opener, offset
         self._files = contextlib.ExitStack()
@@ -137,9 +147,14 @@ class StreamSource(_Binary):
 
 
 def maybe_compressed(
-    path: Path, codec: str | None, offset: int, shape: tuple[int, ...], dtype: np.dtype, start: int = 0
+    path: Path,
+    codec: str | None,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    start: int = 0,
 ) -> Source:
-    """An array `offset` bytes into a plain, "gz" or "bz2" stream that begins at the byte `start`."""
+    """An array `offset` bytes into a plain, "gz" or "bz2" stream that begins at byte `start`."""
     if codec is None:
         return RawSource(path, start + offset, shape, dtype)
     import bz2

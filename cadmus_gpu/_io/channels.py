@@ -20,7 +20,9 @@ def pick_channel(source: Source, axes: Sequence[int], options: ReadOptions) -> S
             f"Choose one with --channel, from 0 to {count - 1}."
         )
     if (options.channel or 0) not in range(count):
-        raise InputError(f"{source.name} has no channel {options.channel}: it has 0 to {count - 1}.")
+        raise InputError(
+            f"{source.name} has no channel {options.channel}: it has 0 to {count - 1}."
+        )
     for axis in sorted(axes, reverse=True):
         source = Picked(source, axis, (options.channel or 0) if axis in several else 0)
     return source

@@ -33,7 +33,9 @@ def open_hdf5(path: Path, options: ReadOptions) -> Source:
         array = options.pick_dataset(path, arrays, [n for n, a in arrays.items() if not a.is_scale])
         # netCDF sets a storage fill value by itself, and every value of a byte is a fair one.
         netcdf_bytes = array.dtype.itemsize == 1 and "DIMENSION_LIST" in array.attrs
-        source = _decoded(_Hdf5Source(array, str(path)), array.attrs, 0 if netcdf_bytes else array.fillvalue)
+        source = _decoded(
+            _Hdf5Source(array, str(path)), array.attrs, 0 if netcdf_bytes else array.fillvalue
+        )
         on_error.pop_all()
     return source
 
@@ -83,10 +85,14 @@ def _decoded(source: Source, attrs: Mapping[str, Any], storage_fill: Any) -> Sou
     def number(name: str) -> Any:
         return next(iter(numbers(name)), None)
 
-    fills = numbers("_FillValue") or ([storage_fill] if storage_fill and source.dtype != bool else [])
+    fills = numbers("_FillValue") or (
+        [storage_fill] if storage_fill and source.dtype != bool else []
+    )
     fills += numbers("missing_value")
     if source.dtype.kind == "f":
         fills = [source.dtype.type(fill) for fill in fills]
     least, most = numbers("valid_range") or (number("valid_min"), number("valid_max"))
     unsigned = str(attrs.get("_Unsigned", "")).lower() in ("true", "b'true'")
-    return Decoded(source, number("scale_factor"), number("add_offset"), fills, (least, most), unsigned)
+    return Decoded(
+        source, number("scale_factor"), number("add_offset"), fills, (least, most), unsigned
+    )

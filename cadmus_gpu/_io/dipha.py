@@ -31,9 +31,13 @@ class _Words:
     def __init__(self, path: Path, kind: int) -> None:
         found = kind_of(path)
         if found is None:
-            raise InputError(f"{path} does not start as a DIPHA file does, with {MAGIC} and a type.")
+            raise InputError(
+                f"{path} does not start as a DIPHA file does, with {MAGIC} and a type."
+            )
         if found != kind:
-            raise InputError(f"{path} holds {_NAMES.get(found, f'type {found}')}, not {_NAMES[kind]}.")
+            raise InputError(
+                f"{path} holds {_NAMES.get(found, f'type {found}')}, not {_NAMES[kind]}."
+            )
         self.path, self.offset = path, 16
 
     def array(self, count: int, dtype: Any = "<i8") -> NDArray[Any]:
@@ -53,11 +57,15 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     count, ndim = words.array(2).tolist()
     shape = tuple(words.array(ndim).tolist()[::-1])
     if ndim > 32 or math.prod(shape) != count:
-        raise InputError(f"{path} declares {count:,} values, but the shape {shape_text(shape[:32])}.")
+        raise InputError(
+            f"{path} declares {count:,} values, but the shape {shape_text(shape[:32])}."
+        )
     return RawSource(path, words.offset, shape, "<f8")
 
 
-def read_complex(path: Path) -> tuple[NDArray[Any], NDArray[Any], tuple[NDArray[Any], NDArray[Any]]]:
+def read_complex(
+    path: Path,
+) -> tuple[NDArray[Any], NDArray[Any], tuple[NDArray[Any], NDArray[Any]]]:
     """Dimensions, values and boundary."""
     words = _Words(path, EXPLICIT)
     coboundary, count, _ = words.array(3).tolist()
@@ -65,22 +73,28 @@ def read_complex(path: Path) -> tuple[NDArray[Any], NDArray[Any], tuple[NDArray[
     offsets = words.array(count + 1)  # the entry count follows the offsets, and closes them
     entries = words.array(int(offsets[-1]))
     if coboundary not in (0, 1) or offsets[0] or (np.diff(offsets) < 0).any():
-        raise InputError(f"{path} has offsets that do not rise from 0, or a flag that is not 0 or 1.")
+        raise InputError(
+            f"{path} has offsets that do not rise from 0, or a flag that is not 0 or 1."
+        )
     if coboundary:
         faces = np.repeat(np.arange(count), np.diff(offsets))
         if (bad := (entries < 0) | (entries >= count)).any():
-            raise InputError(f"Cell {faces[bad.argmax()]} of {path} has a coface that is not a cell.")
+            raise InputError(
+                f"Cell {faces[bad.argmax()]} of {path} has a coface that is not a cell."
+            )
         offsets = np.append(0, np.bincount(entries, minlength=count).cumsum())
         entries = faces[np.argsort(entries, kind="stable")]
     return dims, values, (offsets, entries)
 
 
 def write_diagram(record: Record, file: BinaryIO) -> None:
-    """An essential class dies at the last value: that of the input, or failing that of the pairs."""
+    """An essential class dies at the last value: the input's if known, else the pairs'."""
     last = record.last_value
     if last is None:
         sign = -1 if record.superlevel else 1
-        last = sign * max(np.max(sign * v, initial=-np.inf, where=np.isfinite(v)) for v in record.values)
+        last = sign * max(
+            np.max(sign * v, initial=-np.inf, where=np.isfinite(v)) for v in record.values
+        )
     file.write(np.array([MAGIC, DIAGRAM, sum(map(len, record.values))], "<i8").data)
     for dim, values in enumerate(record.values):
         pairs, essential = np.empty(len(values), _PAIR), np.isinf(values[:, 1])

@@ -21,15 +21,21 @@ class _Pages(Source):
     """Images along the leading axes, each of which is decoded whole."""
 
     def __init__(
-        self, name: str, counts: tuple[int, ...], page_shape: tuple[int, ...], dtype: Any,
-        decode: Callable[[int], Any], close: Callable[[], None] = lambda: None,
-    ) -> None:  # fmt: skip
+        self,
+        name: str,
+        counts: tuple[int, ...],
+        page_shape: tuple[int, ...],
+        dtype: Any,
+        decode: Callable[[int], Any],
+        close: Callable[[], None] = lambda: None,
+    ) -> None:
         super().__init__(name, (*counts, *page_shape), dtype, (1,) * len(counts) + page_shape)
         self._counts, self._decode, self._close = counts, decode, close
 
     def read(self, box: Box) -> Any:
         out, lead = np.empty(box_shape(box), self.dtype), len(self._counts)
-        numbers = np.arange(math.prod(self._counts)).reshape(self._counts)[(*box[:lead], ...)]
+        numbers: Any = np.arange(math.prod(self._counts)).reshape(self._counts)
+        numbers = numbers[(*box[:lead], ...)]
         for index in np.ndindex(numbers.shape):
             out[index] = self._decode(int(numbers[index])).reshape(self.shape[lead:])[box[lead:]]
         return out
@@ -65,7 +71,9 @@ def open_tiff(path: Path, options: ReadOptions) -> Source:
         shape = (len(group),) * (len(group) > 1) + group[0].shape
         axes, dtype = "Z" * (len(group) > 1) + group[0].axes, group[0].dtype
         if len(group) == 1 and group[0].dataoffset is not None:
-            source: Source = RawSource(path, group[0].dataoffset, shape, dtype.newbyteorder(file.byteorder))
+            source: Source = RawSource(
+                path, group[0].dataoffset, shape, dtype.newbyteorder(file.byteorder)
+            )
             return pick_channel(source, _channel_axes(axes), options)
         pages = [page for series in group for page in series]
         size = path.stat().st_size
@@ -73,7 +81,9 @@ def open_tiff(path: Path, options: ReadOptions) -> Source:
             raise InputError(f"{path} lacks the data of some of its pages. It is truncated.")
         check_promise(path, size, shape, dtype, ANY_RATIO)
         lead = next(n for n in range(len(shape)) if math.prod(shape[:n]) == len(pages))
-        source = _Pages(str(path), shape[:lead], shape[lead:], dtype, lambda i: pages[i].asarray(), file.close)
+        source = _Pages(
+            str(path), shape[:lead], shape[lead:], dtype, lambda i: pages[i].asarray(), file.close
+        )
         source = pick_channel(source, _channel_axes(axes), options)
         on_error.pop_all()
     return source
@@ -88,16 +98,22 @@ def open_png(path: Path, options: ReadOptions) -> Source:
     with plugin.PngImageFile(path) as image:
         (width, height), mode, frames = image.size, image.mode, image.n_frames
         deep = ";16" in str(image.tile[0][3])
-        palette = np.reshape(bytearray(image.palette.palette), (-1, 3)) if mode == "P" else None
+        palette: Any = (
+            np.reshape(bytearray(image.palette.palette), (-1, 3)) if mode == "P" else None
+        )
         image.verify()
     if frames > 1:
-        raise InputError(f"{path} is an animation of {frames} frames. Save them as separate slices.")
+        raise InputError(
+            f"{path} is an animation of {frames} frames. Save them as separate slices."
+        )
     if palette is not None and (palette == palette[:, :1]).all():
         palette = palette[:, 0]
     bands = {"LA": 2, "RGB": 3, "RGBA": 4}.get(mode, 3 if np.ndim(palette) == 2 else 1)
     shape = (height, width, bands)[: 3 if bands > 1 else 2]
     dtype = np.dtype(np.uint16 if deep else bool if mode == "1" else np.uint8)
-    check_promise(path, path.stat().st_size, (height, width // 8), np.dtype(np.uint8), DEFLATE_RATIO)
+    check_promise(
+        path, path.stat().st_size, (height, width // 8), np.dtype(np.uint8), DEFLATE_RATIO
+    )
 
     def decode(_: int) -> Any:
         if deep and bands > 1:  # Pillow would keep only 8 bits of each
@@ -125,7 +141,10 @@ def open_folder(path: Path, options: ReadOptions) -> Source:
 
     @contextlib.contextmanager
     def opened(file: Path) -> Iterator[Source]:
-        with blamed_on(file), contextlib.closing(_SLICE_READERS[file.suffix.lower()](file, options)) as image:
+        with (
+            blamed_on(file),
+            contextlib.closing(_SLICE_READERS[file.suffix.lower()](file, options)) as image,
+        ):
             yield image
 
     kinds = []

@@ -60,7 +60,9 @@ def extension_of(path: Path) -> tuple[str, str] | None:
 def format_of(path: Path, options: ReadOptions) -> str:
     if options.format is not None:
         if options.format not in FORMATS:
-            raise InputError(f"--format must be one of {', '.join(FORMATS)}; got {options.format!r}.")
+            raise InputError(
+                f"--format must be one of {', '.join(FORMATS)}; got {options.format!r}."
+            )
         return options.format
     if path.is_dir():
         return "zarr" if datasets.is_zarr(path) else "slices"
@@ -72,7 +74,7 @@ def format_of(path: Path, options: ReadOptions) -> str:
     if dipha.kind_of(path) is not None:
         return "dipha"
     raise InputError(
-        f"The name of {path} does not tell its format. Give one with --format: {', '.join(FORMATS)}."
+        f"The name {path} does not tell the format. Give one with --format: {', '.join(FORMATS)}."
     )
 
 
@@ -90,6 +92,6 @@ def open_grid(given: str | os.PathLike[str], options: ReadOptions) -> Source:
     if math.prod(source.shape) > MOST_FILE_VOXELS:
         source.close()
         raise InputError(
-            f"{path} declares the shape {shape_text(source.shape)}, beyond the limit of 2^44 voxels."
+            f"{path} declares the shape {shape_text(source.shape)}, over the limit of 2^44 voxels."
         )
     return source

@@ -18,7 +18,9 @@ def read_header(file: Any, name: object) -> tuple[tuple[int, ...], bool, np.dtyp
     """The shape as stored, whether that is the reverse of the array's, and the type."""
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
+    shape, fortran, dtype = (
+        formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    )(file)
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled objects, which are never loaded. Save numbers.")
     return shape[::-1] if fortran else shape, fortran, dtype

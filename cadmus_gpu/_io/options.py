@@ -33,7 +33,9 @@ class ReadOptions:
             raise InputError(f"read has no option {unknown[0]!r}; it has {', '.join(cls.names())}.")
         return cls(**(given or {}))
 
-    def pick_dataset(self, path: object, datasets: Mapping[str, T], likely: Sequence[str] = ()) -> T:
+    def pick_dataset(
+        self, path: object, datasets: Mapping[str, T], likely: Sequence[str] = ()
+    ) -> T:
         """The one asked for, or the only candidate. If any are `likely`, only those are."""
         candidates = list(likely or datasets)
         if self.dataset is not None:

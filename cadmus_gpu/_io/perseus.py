@@ -1,4 +1,4 @@
-"""Perseus's dense cubical format: the dimension, the sizes, then values with the first axis fastest."""
+"""Perseus's dense cubical format: the dimension, the sizes, then the values in Fortran order."""
 
 import math
 import re
@@ -21,7 +21,7 @@ def _sizes(lines: list[text.Line]) -> list[int] | None:
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
-    """A negative size marks a periodic axis, as in GUDHI. Among birth times, -1 is a missing cube."""
+    """A negative size marks a periodic axis, as in GUDHI. A birth time of -1 is a missing cube."""
     lines = text.read_lines(path)
     sizes = _sizes(lines)
     if sizes is None:
@@ -33,7 +33,9 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
             f"{path} starts as a Perseus file of {shape_text(shape)} values, but holds "
             f"{len(cells):,}. It is truncated; or, if it is a plain column, pass --format text."
         )
-    values = text.to_floats([cell.replace(",", ".") for cell, _ in cells], [n for _, n in cells], path)
+    values = text.to_floats(
+        [cell.replace(",", ".") for cell, _ in cells], [n for _, n in cells], path
+    )
     source: Source = ArraySource(values.reshape(shape, order="F"), str(path))
     source.periodic_axes = tuple(axis for axis, size in enumerate(sizes) if size < 0)
     birth_times = ((values >= -1) & (values == values.round())).all()
@@ -45,7 +47,9 @@ def open_text_or_grid(path: Path, options: ReadOptions) -> Source:
     lines = text.read_lines(path)
     sizes = _sizes(lines)
     if sizes is not None:
-        missing = abs(math.prod(sizes)) - sum(len(line.text.split()) for line in lines[1 + len(sizes) :])
+        missing = abs(math.prod(sizes)) - sum(
+            len(line.text.split()) for line in lines[1 + len(sizes) :]
+        )
         if missing == 0 or (missing > 0 and len(sizes) > 1):
             return open_grid(path, options)
     return text.open_grid(path, options)

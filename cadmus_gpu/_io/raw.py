@@ -46,6 +46,6 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         raise InputError(
             f"{path} holds {max(held, 0):,} bytes{' after its header' * bool(offset)}, but "
             f"{shape_text(shape)} {stored.name} needs {needed:,}. Check --shape and --dtype"
-            f"{', or skip a header with --header-bytes' if held > needed else ', or it is truncated'}."
+            f"{', or give --header-bytes' if held > needed else ', or it is truncated'}."
         )
     return RawSource(path, offset, shape, stored)

@@ -22,7 +22,9 @@ _ANY_PART = "part-*-of-*.npz"
 
 def _suffix(path: Path) -> str:
     if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"The name of a diagram must end in {', '.join(_WRITERS)}; {path} does not.")
+        raise InputError(
+            f"The name of a diagram must end in {', '.join(_WRITERS)}; {path} does not."
+        )
     return path.suffix.lower()
 
 
@@ -31,7 +33,9 @@ def check_output(path: Path, sharded: bool = False) -> None:
         _suffix(path)
     atomic.check_writable(path, folder=sharded)
     if sharded and path.exists() and set(path.iterdir()) != set(path.glob(_ANY_PART)):
-        raise InputError(f"The folder {path} holds other files than a diagram's parts. Choose another.")
+        raise InputError(
+            f"The folder {path} holds other files than a diagram's parts. Choose another."
+        )
 
 
 def write(record: Record, given: str | os.PathLike[str]) -> None:
@@ -81,7 +85,9 @@ def read(given: str | os.PathLike[str]) -> Record:
 
 def _read_shards(folder: Path) -> Record:
     files = sorted(folder.glob(_ANY_PART))
-    if not files or [f.name for f in files] != [_PART.format(i, len(files)) for i in range(len(files))]:
+    if not files or [f.name for f in files] != [
+        _PART.format(i, len(files)) for i in range(len(files))
+    ]:
         raise InputError(f"The folder {folder} does not hold all the parts of one diagram.")
     parts = [read(file) for file in files]
     values, voxels = [], []

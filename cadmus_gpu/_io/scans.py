@@ -37,12 +37,16 @@ def open_nrrd(path: Path, options: ReadOptions) -> Source:
         skip = max(data.stat().st_size - start - math.prod(shape) * dtype.itemsize, 0)
     source: Source
     if encoding in _NRRD_CODECS:
-        source = Transposed(maybe_compressed(data, _NRRD_CODECS[encoding], max(skip, 0), shape, dtype, start))
+        source = Transposed(
+            maybe_compressed(data, _NRRD_CODECS[encoding], max(skip, 0), shape, dtype, start)
+        )
     else:
         check_promise(data, data.stat().st_size - start, shape, np.dtype(np.uint8))
         source = ArraySource(nrrd.read(str(path))[0], str(path))
     kinds = enumerate(header.get("kinds", ()))
-    return pick_channel(source, [i for i, kind in kinds if kind.lower() not in _NRRD_GRID_KINDS], options)
+    return pick_channel(
+        source, [i for i, kind in kinds if kind.lower() not in _NRRD_GRID_KINDS], options
+    )
 
 
 def open_nifti(path: Path, options: ReadOptions) -> Source:

@@ -40,7 +40,11 @@ def _column(record: Record, name: str) -> Iterator[NDArray[Any]]:
             if name == "dim":
                 yield np.full(len(values[rows]), dim, np.int64)
             else:
-                yield record.unravel(voxels[rows, side]) if name.endswith("_at") else values[rows, side]
+                yield (
+                    record.unravel(voxels[rows, side])
+                    if name.endswith("_at")
+                    else values[rows, side]
+                )
 
 
 def write_npz(record: Record, file: BinaryIO) -> None:
@@ -51,7 +55,11 @@ def write_npz(record: Record, file: BinaryIO) -> None:
                 np.lib.format.write_array(member, np.array(value))
         for name in COLUMNS:
             sample = next(_column(record, name))
-            header = {"descr": sample.dtype.str, "fortran_order": False, "shape": (rows, *sample.shape[1:])}
+            header = {
+                "descr": sample.dtype.str,
+                "fortran_order": False,
+                "shape": (rows, *sample.shape[1:]),
+            }
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(member, header)
                 for piece in _column(record, name):
@@ -71,7 +79,9 @@ def read_npz(path: Path) -> Record:
             npy.member_header(path, archive, member)
     with np.load(path, allow_pickle=False) as arrays:
         _check_version(path, int(arrays["format_version"]))
-        return _record(path, json.loads(str(arrays["metadata"])), *(arrays[name] for name in COLUMNS))
+        return _record(
+            path, json.loads(str(arrays["metadata"])), *(arrays[name] for name in COLUMNS)
+        )
 
 
 def write_csv(record: Record, file: BinaryIO) -> None:
@@ -96,7 +106,9 @@ def read_csv(path: Path) -> Record:
         raise InputError(f"{path} is not a diagram: its first line is not dim,birth,death.")
     *lines, footer = text.decode(path).strip().splitlines()
     if not footer.startswith(_FOOTER):
-        raise InputError(f"{path} lacks its last line, '{_FOOTER}...'. It is truncated or was edited.")
+        raise InputError(
+            f"{path} lacks its last line, '{_FOOTER}...'. It is truncated or was edited."
+        )
     facts = json.loads(footer.removeprefix(_FOOTER))
     _check_version(path, facts["format_version"])
     ndim = len(facts["shape"])
@@ -113,7 +125,9 @@ def _check_version(path: Path, version: int) -> None:
         )
 
 
-def _record(path: Path, facts: dict[str, Any], dim: Any, birth: Any, death: Any, *places: Any) -> Record:
+def _record(
+    path: Path, facts: dict[str, Any], dim: Any, birth: Any, death: Any, *places: Any
+) -> Record:
     shape, counts = tuple(facts["shape"]), facts["counts"]
     if len(dim) != sum(counts) or (dim != np.repeat(np.arange(len(counts)), counts)).any():
         raise InputError(f"The rows of {path} are not the {sum(counts):,} that it declares.")
@@ -123,4 +137,11 @@ def _record(path: Path, facts: dict[str, Any], dim: Any, birth: Any, death: Any,
         voxels[known, side] = np.ravel_multi_index(tuple(at[known].T), shape)
     bounds = np.cumsum(counts)[:-1]
     values = np.split(np.stack([birth, death], axis=1), bounds)
-    return Record(values, np.split(voxels, bounds), shape, facts["options"], facts["stats"], facts["last_value"])
+    return Record(
+        values,
+        np.split(voxels, bounds),
+        shape,
+        facts["options"],
+        facts["stats"],
+        facts["last_value"],
+    )

@@ -13,11 +13,15 @@ from .._grid.source import ArraySource, Source
 from .options import ReadOptions
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
-_NUMBER = re.compile(r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE
+)
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 
 
@@ -33,7 +37,9 @@ def decode(path: Path) -> str:
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Numbers are ASCII in every code page, so a byte that is not UTF-8 can only spoil a label.
-    text = data.decode(encoding or "utf-8", "strict" if encoding else "replace").translate(_LOOKALIKES)
+    text = data.decode(encoding or "utf-8", "strict" if encoding else "replace").translate(
+        _LOOKALIKES
+    )
     if "\0" in text:
         raise InputError(f"{path} is not text. Say what it is with --format.")
     return text
@@ -51,8 +57,10 @@ def to_floats(cells: list[str], lines: list[int], path: Path) -> np.ndarray:
         values = np.array(cells, np.float64)
     except ValueError:
         at = next(i for i, cell in enumerate(cells) if not _is_float(cell))
-        raise InputError(f"Line {lines[at]} of {path} has {cells[at]!r}, which is not a number.") from None
-    for at in np.flatnonzero(np.abs(values) >= 2**53):
+        raise InputError(
+            f"Line {lines[at]} of {path} has {cells[at]!r}, which is not a number."
+        ) from None
+    for at in np.flatnonzero(np.abs(values) >= 2**53).tolist():
         if cells[at].lstrip("+-").isdigit() and int(cells[at]) != float(values[at]):
             raise InputError(
                 f"Line {lines[at]} of {path} has {cells[at]}, which float64 cannot hold exactly."
@@ -71,7 +79,9 @@ def _is_float(cell: str) -> bool:
 def open_grid(path: Path, options: ReadOptions) -> Source:
     """A row of the file is a row of the array. One row or one column is a 1D signal."""
     lines = read_lines(path)
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+        options.delimiter or "", options.delimiter
+    )
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)):  # Excel's hint
         delimiter, lines = delimiter or declared[1], lines[1:]
     if (delimiter and len(delimiter) > 1) or options.decimal not in (None, ".", ","):
@@ -108,7 +118,9 @@ def _guess_delimiter(lines: list[Line], decimal: str | None, path: Path) -> str:
     numeric = [line for line in lines if not re.search(r"[^\W\d]", _NUMBER.sub("", line.text))]
     texts = [re.sub(r'"[^"]*"', "0", line.text).strip(" ") for line in numeric or lines[-1:]]
     for mark in ";|\t":
-        if any(mark in text.strip() for text in texts) and not (mark == "\t" and ",\t" in texts[-1]):
+        if any(mark in text.strip() for text in texts) and not (
+            mark == "\t" and ",\t" in texts[-1]
+        ):
             return mark
     if decimal == "," or not any("," in text for text in texts):
         return " "
@@ -119,7 +131,7 @@ def _guess_delimiter(lines: list[Line], decimal: str | None, path: Path) -> str:
     if decimal is None and might_be_decimals and not (titles and titles[-1].count(",") == 1):
         line = next(line for line in numeric if "," in line.text)
         raise InputError(
-            f"Line {line.number} of {path}, {line.text.strip()!r}, could be two numbers or one with "
+            f"Line {line.number} of {path}, {line.text.strip()!r}, may be two numbers or one with "
             "a decimal comma. Say which, with --delimiter , or --decimal ,"
         )
     return ","
@@ -130,9 +142,14 @@ def _without_labels(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     width = sum(map(bool, next(reversed(rows.values()), [])))
     unnamed_first = False
     for number, row in list(rows.items()):
-        words = [cell for cell in row if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell)]
+        words = [
+            cell for cell in row if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell)
+        ]
         filled = sum(map(bool, row))
-        counts_columns = len(row) > 2 and row == ["", *map(str, range(len(row) - 1))]  # as pandas does
+        counts_columns = len(row) > 2 and row == [
+            "",
+            *map(str, range(len(row) - 1)),
+        ]  # as pandas does
         # Words among a full row of numbers are a mistake, and are reported later.
         if not counts_columns and not (words and (len(words) == filled or filled != width)):
             break
@@ -146,7 +163,9 @@ def _without_labels(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     return rows
 
 
-def _with_decimal_points(cells: list[str], lines: list[int], decimal: str | None, path: Path) -> list[str]:
+def _with_decimal_points(
+    cells: list[str], lines: list[int], decimal: str | None, path: Path
+) -> list[str]:
     """Marks between thousands are dropped only where the decimal mark is beyond doubt."""
     commas = [i for i, cell in enumerate(cells) if "," in cell]
     if not commas and decimal != ",":

@@ -69,8 +69,12 @@ class _VtiSource(Source):
         with self._raising():
             self._reader.UpdateExtent((*across, bottom + span.start, stop))
         image = self._reader.GetOutput()
-        array = (image.GetCellData() if self._on_cells else image.GetPointData()).GetArray(self._array)
-        return self._support.vtk_to_numpy(array).reshape(span.stop - span.start, *self.shape[1:3], -1)
+        array = (image.GetCellData() if self._on_cells else image.GetPointData()).GetArray(
+            self._array
+        )
+        return self._support.vtk_to_numpy(array).reshape(
+            span.stop - span.start, *self.shape[1:3], -1
+        )
 
     def read(self, box: Box) -> Any:
         return self._planes(box[0])[(slice(None), *box[1:])].copy()

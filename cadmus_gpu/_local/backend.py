@@ -28,7 +28,9 @@ class Backend(Protocol):
     name: str
     xp: Any  #: the module whose arrays live on this device
 
-    def reduce_grid(self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]) -> Outcome:
+    def reduce_grid(
+        self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]
+    ) -> Outcome:
         """Settle and merge the blocks of `tree`, calling `watch` now and then."""
 
     def in_use(self) -> AbstractContextManager[None]:

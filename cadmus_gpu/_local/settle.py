@@ -27,9 +27,13 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(
-        cls, top: int, graphs: Sequence[int], max_dim: int | None, min_persistence: float,
+        cls,
+        top: int,
+        graphs: Sequence[int],
+        max_dim: int | None,
+        min_persistence: float,
         dual: bool = False,
-    ) -> "Goal":  # fmt: skip
+    ) -> "Goal":
         """With `dual`, `max_dim` counts from the top down."""
         last = top if max_dim is None else min(max_dim, top)
         if dual:
@@ -70,7 +74,9 @@ class Engine(Protocol):
 
     def pair_components(self, ledger: Ledger, graph: Graph, ends: Any) -> Any: ...
 
-    def reduce_and_sparsify(self, ledger: Ledger, columns: range, rows: range, entries: Any) -> Any: ...
+    def reduce_and_sparsify(
+        self, ledger: Ledger, columns: range, rows: range, entries: Any
+    ) -> Any: ...
 
     def retire(
         self, ledger: Ledger, first: tuple[int, ...], entries: dict[int, Any], wanted: Wanted
@@ -106,7 +112,9 @@ def settle(
             if dim in goal.graphs:
                 nodes, edges = (rows, columns) if dim else (columns, rows)
                 graph = Graph(nodes.start, len(nodes), edges.start, len(edges), dual=dim > 0)
-                left[dim] = engine.pair_components(ledger, graph, coboundary.ends(ledger, graph, dim))
+                left[dim] = engine.pair_components(
+                    ledger, graph, coboundary.ends(ledger, graph, dim)
+                )
             else:
                 entries = coboundary.entries(ledger, dim)
                 left[dim] = engine.reduce_and_sparsify(ledger, columns, rows, entries)

@@ -53,9 +53,12 @@ def _tasks(node: Any, parent: _Merge, place: int) -> Iterator[tuple[Any, _Merge,
 
 
 def fold(
-    tree: list, work: Callable[[Any], T], merge: Callable[[list[T]], T], threads: int,
+    tree: list,
+    work: Callable[[Any], T],
+    merge: Callable[[list[T]], T],
+    threads: int,
     watch: Callable[[], None],
-) -> T:  # fmt: skip
+) -> T:
     """Apply `work` to the leaves in order. The thread that completes a group also merges it.
 
     So few results wait at any time. Near the root, groups are small, to keep all threads busy.
@@ -81,9 +84,11 @@ def fold(
 
 
 def for_each(
-    items: Iterator[T], work: Callable[[T], Any], threads: int,
+    items: Iterator[T],
+    work: Callable[[T], Any],
+    threads: int,
     watch: Callable[[], None] = lambda: None,
-) -> None:  # fmt: skip
+) -> None:
     """Work through `items` on threads, of which the caller's is one.
 
     It calls `watch` between items. The first exception, Ctrl-C included, stops all threads.

@@ -52,7 +52,9 @@ def survives_sparsify(shared_column: int, pivot: int) -> bool:
 
 
 @shared
-def retire_pivot(ledger: Ledger, column: int, low: int, held: bool, entries: Array, at: int) -> None:
+def retire_pivot(
+    ledger: Ledger, column: int, low: int, held: bool, entries: Array, at: int
+) -> None:
     """A pair is final unless a shared column holds its low. If one does, write the entry."""
     if held:
         entries[at, 0], entries[at, 1] = column, low

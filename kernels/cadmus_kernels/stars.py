@@ -126,7 +126,7 @@ def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
 
 
 def _matcher(flat: int, shift: int, cut_bit: int) -> Callable[..., tuple[np.uint32, np.uint32]]:
-    """Numba computes in 64 bits, and LLVM narrows vector lanes to 32 only around constant shifts."""
+    """Numba computes in 64 bits; LLVM narrows vector lanes to 32 only around constant shifts."""
 
     @shared
     def match_along(free: np.uint32, site: np.uint32) -> tuple[np.uint32, np.uint32]:
@@ -143,7 +143,11 @@ def _matcher(flat: int, shift: int, cut_bit: int) -> Callable[..., tuple[np.uint
     return match_along
 
 
-_match_x, _match_y, _match_z = _matcher(FLAT_X, 1, 2), _matcher(FLAT_Y, 3, 1), _matcher(FLAT_Z, 9, 0)
+_match_x, _match_y, _match_z = (
+    _matcher(FLAT_X, 1, 2),
+    _matcher(FLAT_Y, 3, 1),
+    _matcher(FLAT_Z, 9, 0),
+)
 
 
 @shared
@@ -188,9 +192,15 @@ def table_row(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
 
 @shared
 def describe_cell(
-    voxels: Voxels, tables: StarTables, placement: Placement, name: int, block_start: int,
-    block_index: int, cells: Array, at: int,
-) -> None:  # fmt: skip
+    voxels: Voxels,
+    tables: StarTables,
+    placement: Placement,
+    name: int,
+    block_start: int,
+    block_index: int,
+    cells: Array,
+    at: int,
+) -> None:
     """Fill a row of the cell table for the cell `name`, which is (vertex, position) packed."""
     v, position = name >> POSITION_BITS, name & POSITION_MASK
     row = np.uint32(v - block_start) // np.uint32(placement.row_length)

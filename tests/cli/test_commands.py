@@ -22,11 +22,19 @@ def folder(tmp_path, monkeypatch):
 
 def test_compute_with_every_option(command_line):
     np.save("mask.npy", VALUES > 0.95)
-    status, out, _ = command_line(
-        *"compute --periodic 1 0 1 in.npy -o out.csv --superlevel --max-dim 1 --min-persistence 0.1 --construction t "
-        "--exclude mask.npy --threshold -1e-3 --block 3 --threads 2 --device cpu --stats s.json".split()
-    )  # fmt: skip
-    options = {"superlevel": True, "max_dim": 1, "min_persistence": 0.1, "construction": "T", "threshold": -1e-3}
+    words = (
+        "compute --periodic 1 0 1 in.npy -o out.csv --superlevel --max-dim 1 --min-persistence 0.1 "
+        "--construction t --exclude mask.npy --threshold -1e-3 --block 3 --threads 2 --device cpu "
+        "--stats s.json"
+    )
+    status, out, _ = command_line(*words.split())
+    options = {
+        "superlevel": True,
+        "max_dim": 1,
+        "min_persistence": 0.1,
+        "construction": "T",
+        "threshold": -1e-3,
+    }
     wanted = persistence(VALUES, periodic=[1, 0, 1], exclude=VALUES > 0.95, **options)
     assert status == 0 and f"H1: {len(wanted[1])}" in out and "cpu (as asked)" in out
     assert_same(load("out.csv"), wanted)
@@ -38,12 +46,19 @@ def test_compute_with_every_option(command_line):
 @pytest.mark.parametrize("shape", [["7,8,9"], ["7x8x9"], ["7", "8", "9"]])
 def test_generate_then_compute_raw(shape, command_line):
     assert command_line("generate", "--shape", *shape, "noise", "-o", "a.raw")[0] == 0
-    assert command_line("compute", "--shape", *shape, "a.raw", "--dtype", "float32", "-qo", "a.npz")[:2] == (0, "")
+    assert command_line(
+        "compute", "--shape", *shape, "a.raw", "--dtype", "float32", "-qo", "a.npz"
+    )[:2] == (0, "")
     assert_same(load("a.npz"), persistence(VALUES))
 
 
 def test_generate_npy(command_line):
-    assert command_line("generate", "truss", "--size", 20, "--dtype", "uint8", "--seed", 5, "-o", "a.npy")[0] == 0
+    assert (
+        command_line(
+            "generate", "truss", "--size", 20, "--dtype", "uint8", "--seed", 5, "-o", "a.npy"
+        )[0]
+        == 0
+    )
     assert np.array_equal(np.load("a.npy"), synthetic.field("truss", (20,) * 3, 5, "u1"))
 
 
@@ -52,7 +67,10 @@ def test_many_inputs(to, command_line):
     images = {"a": VALUES[0], "b.c": VALUES[1, 2:], "large": synthetic.field("smooth", (600, 500))}
     for name, image in images.items():
         np.save(f"{name}.npy", image)
-    assert command_line("compute", *(f"{name}.npy" for name in images), "-o", "out", "--to", to)[0] == 0
+    assert (
+        command_line("compute", *(f"{name}.npy" for name in images), "-o", "out", "--to", to)[0]
+        == 0
+    )
     for name, image in images.items():
         assert np.array_equal(load(f"out/{name}.{to}")[1], persistence(image)[1])
 
@@ -101,7 +119,13 @@ def test_errors_are_one_line_and_lose_nothing(words, message, command_line):
 def test_info(command_line):
     np.save("odd.npy", np.array([[1, np.nan, np.inf], [-2.5, 0, np.nan]], ">f4"))
     lines = [" ".join(line.split()) for line in command_line("info", "odd.npy")[1].splitlines()]
-    assert {"shape 2×3 (6 voxels)", "type float32, big-endian", "range -2.5 to 1.0", "NaNs 2", "infinite 1"} <= set(lines)
+    assert {
+        "shape 2×3 (6 voxels)",
+        "type float32, big-endian",
+        "range -2.5 to 1.0",
+        "NaNs 2",
+        "infinite 1",
+    } <= set(lines)
     with open("cubes.txt", "w") as file:
         file.write("1\n3\n4\n-1\n5\n")
     assert "-1 (1 voxels left out)" in command_line("info", "cubes.txt")[1]
@@ -112,7 +136,11 @@ def test_info(command_line):
 
 def test_plot(command_line):
     command_line("compute", "in.npy", "-o", "a.npz", "--stats", "s.json")
-    for words in ("a.npz -o 1.png", "a.npz --kind barcode --dims 0 2 --bars 5 -o 2.svg", "s.json -o 3.PDF"):
+    for words in (
+        "a.npz -o 1.png",
+        "a.npz --kind barcode --dims 0 2 --bars 5 -o 2.svg",
+        "s.json -o 3.PDF",
+    ):
         assert command_line("plot", *words.split())[0] == 0
         assert os.path.getsize(words.split()[-1]) > 3000
 
@@ -123,6 +151,10 @@ def test_doctor_notices_a_wrong_result(command_line, monkeypatch):
     status, out, _ = command_line("doctor")
     assert status == 0 and "MPI: " in out and out.endswith("\nhealthy\n")
     right = _jobs.of_grid
-    monkeypatch.setattr(_jobs, "of_grid", lambda values, options, comm: right(values + bool(options.block), options, comm))
+    monkeypatch.setattr(
+        _jobs,
+        "of_grid",
+        lambda values, options, comm: right(values + bool(options.block), options, comm),
+    )
     status, out, _ = command_line("doctor")
     assert status == 1 and "DIFFERS" in out

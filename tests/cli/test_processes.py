@@ -58,7 +58,8 @@ def assert_nothing_was_written():
 def test_help_and_import_stay_light():
     code = "import sys, cadmus_gpu._cli.arguments; print({'numpy', 'numba'} & set(sys.modules))"
     assert run([sys.executable, "-c", code]).stdout == "set()\n"
-    code = "import sys; sys.modules['mpi4py'] = None; import cadmus_gpu; print(cadmus_gpu.persistence([1, 0]))"
+    code = "import sys; sys.modules['mpi4py'] = None\n"
+    code += "import cadmus_gpu; print(cadmus_gpu.persistence([1, 0]))"
     assert "H0: 1" in run([sys.executable, "-c", code]).stdout
 
 
@@ -85,7 +86,11 @@ def test_sharded_output():
 @needs_mpi
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("nan.npy -o out.npz --block 8", "(19, 20, 21)"), ("in.npy -o no/out.npz", "Cannot write"), ("in.npy", "required")],
+    [
+        ("nan.npy -o out.npz --block 8", "(19, 20, 21)"),
+        ("in.npy -o no/out.npz", "Cannot write"),
+        ("in.npy", "required"),
+    ],
 )
 def test_an_error_ends_all_ranks_with_one_line(words, message):
     broken = VALUES.copy()
@@ -99,7 +104,11 @@ def test_an_error_ends_all_ranks_with_one_line(words, message):
 def test_tasks_that_cannot_see_each_other():
     env = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
     done = cli("compute", "in.npy", "-o", "out.npz", env=env)
-    assert done.returncode == 1 and "world of 1" in one_line(done.stderr) and not os.path.exists("out.npz")
+    assert (
+        done.returncode == 1
+        and "world of 1" in one_line(done.stderr)
+        and not os.path.exists("out.npz")
+    )
     assert cli("compute", "in.npy", "-o", "out{rank}.npz", "--independent", ranks=2).returncode == 0
     assert load("out0.npz").stats["ranks"] == load("out1.npz").stats["ranks"] == 1
     assert cli("compute", "in.npy", "-o", "out.npz", env={"SLURM_NTASKS": "2"}).returncode == 0
@@ -114,14 +123,21 @@ def test_doctor_on_two_ranks():
 @linux_only
 @pytest.mark.parametrize(
     ("ranks", "number"),
-    [(None, signal.SIGINT), (None, signal.SIGTERM), pytest.param(2, signal.SIGKILL, marks=needs_mpi)],
+    [
+        (None, signal.SIGINT),
+        (None, signal.SIGTERM),
+        pytest.param(2, signal.SIGKILL, marks=needs_mpi),
+    ],
 )
 def test_a_stopped_job_leaves_the_old_file(ranks, number):
     words = long_job()
     with subprocess.Popen(
-        command(*words, ranks=ranks), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
+        command(*words, ranks=ranks),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as job:  # fmt: skip
+    ) as job:
         try:
             reader = reader_of(words[1], job.pid)
             time.sleep(2)
@@ -137,7 +153,13 @@ def test_a_stopped_job_leaves_the_old_file(ranks, number):
 def test_a_full_disk():
     persistence(VALUES)  # so that the limit does not fall on the cache
     Path("out.npz").write_text("old")
-    done = cli("compute", "in.npy", "-o", "out.npz", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999)))
+    done = cli(
+        "compute",
+        "in.npy",
+        "-o",
+        "out.npz",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999)),
+    )
     assert done.returncode == 1 and "Cannot write out.npz" in one_line(done.stderr)
     assert_nothing_was_written()
 
@@ -149,7 +171,8 @@ def test_running_out_of_memory():
     code = (
         "import resource, sys, numpy; from cadmus_gpu import _cli, persistence\n"
         "persistence(numpy.load('in.npy'), block=8, device='cpu')\n"
-        "limit = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize() + (200 << 20)\n"
+        "limit = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()\n"
+        "limit += 200 << 20\n"
         "resource.setrlimit(resource.RLIMIT_AS, (limit, limit))\n"
         "sys.exit(_cli.main('compute big.npy -o out.npz --device cpu --threads 1'.split()))"
     )
@@ -160,7 +183,9 @@ def test_running_out_of_memory():
 
 def test_progress_on_a_terminal():
     ours, theirs = pty.openpty()
-    termios.tcsetwinsize(theirs, (24, 80)) if hasattr(termios, "tcsetwinsize") else pytest.skip("needs Python 3.11")
+    termios.tcsetwinsize(theirs, (24, 80)) if hasattr(termios, "tcsetwinsize") else pytest.skip(
+        "needs Python 3.11"
+    )
     with subprocess.Popen(command(*long_job()), stderr=theirs) as job:
         os.close(theirs)
         try:
@@ -176,14 +201,22 @@ def test_progress_on_a_terminal():
 @needs_mpi
 def test_ranks_share_a_cold_cache_outside_the_install(tmp_path):
     for package in (ROOT / "cadmus_gpu", ROOT / "kernels" / "cadmus_kernels"):
-        shutil.copytree(package, tmp_path / "site" / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            package, tmp_path / "site" / package.name, ignore=shutil.ignore_patterns("__pycache__")
+        )
     installed = sorted(Path("site").rglob("*"))
     Path("file").touch()  # nothing can be made below a file, whoever asks
-    env = {"PYTHONPATH": str(tmp_path / "site"), "PYTHONDONTWRITEBYTECODE": "1", "TMPDIR": str(tmp_path)}
+    env = {
+        "PYTHONPATH": str(tmp_path / "site"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+        "TMPDIR": str(tmp_path),
+    }
     env |= dict.fromkeys(("CADMUS_GPU_CACHE", "XDG_CACHE_HOME"), str(tmp_path / "file" / "cache"))
     words = "compute", "in.npy", "-o", "out.npz", "--block", 8, "--max-dim", 0, "--device", "cpu"
     first, second = (cli(*words, ranks=3, env=env) for _ in range(2))
     assert first.returncode == second.returncode == 0
     assert "compiling" in first.stderr and second.stderr == ""
     assert_same(load("out.npz"), persistence(VALUES, max_dim=0))
-    assert sorted(Path("site").rglob("*")) == installed and list(tmp_path.glob("cadmus-gpu-*/*/*/*.nbi"))
+    assert sorted(Path("site").rglob("*")) == installed and list(
+        tmp_path.glob("cadmus-gpu-*/*/*/*.nbi")
+    )

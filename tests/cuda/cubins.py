@@ -43,7 +43,12 @@ def launched_signatures():
         kinds = itertools.product(("f4", "f8"), (1, 2, 3), ("V", "T", "freudenthal"), (0, 10**9))
         for dtype, ndim, construction, tail in kinds:
             values = rng.random((11,) * ndim).astype(dtype)
-            options = {"construction": construction, "periodic": not tail, "device": "cuda", "block": 5}
+            options = {
+                "construction": construction,
+                "periodic": not tail,
+                "device": "cuda",
+                "block": 5,
+            }
             with mock.patch.multiple(arenas, TAIL_ITEMS=tail, FIRST_WAVES=2):
                 persistence(values, **options)
                 persistence_batch(values[None], **options)
@@ -57,8 +62,13 @@ def check_none_escapes(signatures):
     unseen = set(launch.KERNELS) - {name for name, _ in signatures}
     assert not unseen, f"never launched, so never compiled: {sorted(unseen)}"
     for path in [*(ROOT / "cadmus_gpu").rglob("*.py"), *(ROOT / "kernels").rglob("*.py")]:
-        other_way = re.search(r"cuda\.jit|numba import .*cuda|numba\.cuda import|RawKernel|ElementwiseKernel", path.read_text())
-        assert path.name == "launch.py" or not other_way, f"{path} makes a kernel outside the registry"
+        other_way = re.search(
+            r"cuda\.jit|numba import .*cuda|numba\.cuda import|RawKernel|ElementwiseKernel",
+            path.read_text(),
+        )
+        assert path.name == "launch.py" or not other_way, (
+            f"{path} makes a kernel outside the registry"
+        )
 
 
 def compile_one(number):
@@ -68,7 +78,9 @@ def compile_one(number):
     for cc in ARCHITECTURES:
         device = types.SimpleNamespace(compute_capability=cc)
         with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=device):
-            ptx, _ = cuda.compile(launch.KERNELS[name].entry, signature, device=False, cc=cc, abi="numba")
+            ptx, _ = cuda.compile(
+                launch.KERNELS[name].entry, signature, device=False, cc=cc, abi="numba"
+            )
         options = LinkerOptions(arch="sm_{}{}".format(*cc), verbose=True)
         linker = Linker(ObjectCode.from_ptx(ptx.encode()), options=options)
         assert bytes(linker.link("cubin").code).startswith(b"\x7fELF")
@@ -81,8 +93,15 @@ def compile_one(number):
 if __name__ == "__main__":
     SIGNATURES = sorted(launched_signatures(), key=lambda pair: pair[0])
     check_none_escapes(SIGNATURES)
-    print(f"{'kernel':<20}" + "".join(f"sm_{a}{b} registers  spill bytes  " for a, b in ARCHITECTURES))
+    print(
+        f"{'kernel':<20}" + "".join(f"sm_{a}{b} registers  spill bytes  " for a, b in ARCHITECTURES)
+    )
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
-        for (name, _), figures in zip(SIGNATURES, pool.map(compile_one, range(len(SIGNATURES))), strict=True):
-            print(f"{name:<20}" + "".join(f"{n:>{w}}  " for n, w in zip(figures, itertools.cycle((15, 11)))))
+        for (name, _), figures in zip(
+            SIGNATURES, pool.map(compile_one, range(len(SIGNATURES))), strict=True
+        ):
+            print(
+                f"{name:<20}"
+                + "".join(f"{n:>{w}}  " for n, w in zip(figures, itertools.cycle((15, 11))))
+            )
     print(f"{len(launch.KERNELS)} kernels, {len(SIGNATURES)} signatures: all compiled to cubins.")

@@ -15,7 +15,9 @@ VOLUMES = list(cases.expected("volumes")) or ["smooth", "noise", "truss"]
 
 
 def volume(name):
-    return cases.reference().load(name) if cases.SHARED.is_dir() else synthetic.field(name, (128,) * 3)
+    return (
+        cases.reference().load(name) if cases.SHARED.is_dir() else synthetic.field(name, (128,) * 3)
+    )
 
 
 def check_volume(values, comm=None, transport="auto", **options):
@@ -34,7 +36,9 @@ def test_volumes(any_gpu, name):
     assert stats["serial_tail"] < 0.01 * stats["critical_cells"]
 
 
-@pytest.mark.parametrize("options", [{"construction": "T"}, {"periodic": True}, {"construction": "freudenthal"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"construction": "T"}, {"periodic": True}, {"construction": "freudenthal"}], ids=str
+)
 def test_constructions(any_gpu, options):
     values = synthetic.field("truss", (70, 80, 90))
     check_volume(values, exclude=synthetic.field("smooth", values.shape) > 0.7, **options)
@@ -59,7 +63,9 @@ def check_on_ranks(comm, kind, transport):
         # One rank without a GPU, or one that asks for host buffers, decides it for all.
         for odd_one in ({"device": "cpu"}, {"transport": "host"}):
             options = odd_one if comm.rank == 1 else {"transport": transport}
-            mixed = persistence(synthetic.field("noise", (24, 24, 24)), block=6, comm=comm, **options)
+            mixed = persistence(
+                synthetic.field("noise", (24, 24, 24)), block=6, comm=comm, **options
+            )
             if mixed is not None:
                 assert_same(mixed, found)
                 assert mixed.stats["transport"] == "host"

@@ -39,7 +39,10 @@ def simulate():
         ):
             values = rng.integers(0, 100, shape).astype(dtype)
             with mock.patch.multiple(arenas, TAIL_ITEMS=tail, FIRST_WAVES=2):
-                assert_same(persistence(values, device="cuda", **options), persistence(values, device="cpu", **options))
+                assert_same(
+                    persistence(values, device="cuda", **options),
+                    persistence(values, device="cpu", **options),
+                )
     assert launched == set(launch.KERNELS), set(launch.KERNELS) - launched
 
 

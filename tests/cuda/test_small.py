@@ -36,7 +36,9 @@ def test_random_grids(any_gpu, construction, monkeypatch):
 def test_batches_of_images(any_gpu):
     stack = np.random.default_rng(0).integers(0, 9, (30, 8, 9), dtype="u1")
     for options in ({}, {"construction": "T", "periodic": [True, False]}):
-        for found, image in zip(persistence_batch(stack, device="cuda", **options), stack, strict=True):
+        for found, image in zip(
+            persistence_batch(stack, device="cuda", **options), stack, strict=True
+        ):
             assert_same(found, persistence(image, device="cpu", **options))
 
 
@@ -60,19 +62,31 @@ def test_long_chains(any_gpu):
 
 def test_input_on_the_device_stays_there(any_gpu):
     xp = module("device").xp
-    values, mask = synthetic.field("noise", (30, 31, 32), dtype="u2"), synthetic.field("noise", (30, 31, 32), 1) < 0.1
+    values, mask = (
+        synthetic.field("noise", (30, 31, 32), dtype="u2"),
+        synthetic.field("noise", (30, 31, 32), 1) < 0.1,
+    )
     there = xp.asarray(values)
     interface = types.SimpleNamespace(__cuda_array_interface__=there.__cuda_array_interface__)
     capsule = types.SimpleNamespace(__dlpack_device__=lambda: (2, 0), exported=values)
     if any_gpu is None:
-        capsule = types.SimpleNamespace(__dlpack_device__=there.__dlpack_device__, __dlpack__=there.__dlpack__)
+        capsule = types.SimpleNamespace(
+            __dlpack_device__=there.__dlpack_device__, __dlpack__=there.__dlpack__
+        )
     for given in (there, interface, capsule):
         found = persistence(given)
         assert_same(found, persistence(values, device="cpu"))
-        assert found.stats["bytes_to_device"] < persistence(values).stats["bytes_to_device"] - values.nbytes
+        assert (
+            found.stats["bytes_to_device"]
+            < persistence(values).stats["bytes_to_device"] - values.nbytes
+        )
     options = {"construction": "T", "periodic": [True, False, True], "block": 11}
     wanted = persistence(values, exclude=mask, device="cpu", **options)
-    for given, exclude, device in ((there, mask, "auto"), (values, xp.asarray(mask), "cuda"), (there, xp.asarray(mask), "cpu")):
+    for given, exclude, device in (
+        (there, mask, "auto"),
+        (values, xp.asarray(mask), "cuda"),
+        (there, xp.asarray(mask), "cpu"),
+    ):
         assert_same(persistence(given, exclude=exclude, device=device, **options), wanted)
     assert_same(persistence_batch([there[0], there[1]])[1], persistence(values[1], device="cpu"))
     assert np.array_equal(there.get(), values)
@@ -113,7 +127,9 @@ def test_stats_count_every_wait(stand_in):
 
 
 @pytest.mark.parametrize(("visible", "node_rank", "number"), [(4, 2, 2), (4, 5, 1), (1, 3, 0)])
-def test_each_task_takes_a_gpu_by_its_rank_on_the_node(stand_in, monkeypatch, visible, node_rank, number):
+def test_each_task_takes_a_gpu_by_its_rank_on_the_node(
+    stand_in, monkeypatch, visible, node_rank, number
+):
     stand_in.count = visible
     monkeypatch.setenv("SLURM_LOCALID", str(node_rank))
     assert compare(NOISE[0])["device_reason"] == f"GPU {number}, stand-in"

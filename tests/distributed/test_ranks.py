@@ -1,4 +1,4 @@
-"""The distributed algorithm. Each check takes a communicator, and runs on real and in-process ranks."""
+"""The distributed algorithm. Each check takes a communicator: a real or an in-process one."""
 
 import numpy as np
 import pytest
@@ -32,14 +32,19 @@ def check_every_part_of_the_loop_occurs(comm):
         stats = found.stats
         assert stats["swaps"] > 0 and stats["cleared"] > 0 and stats["rounds"][1] > 1
         assert 0 < 24 * stats["columns_sent"] < stats["bytes_sent"]
-        assert np.shape(stats["columns_per_rank"]) == (3, comm.size) and min(stats["columns_per_rank"][1]) > 0
+        assert (
+            np.shape(stats["columns_per_rank"]) == (3, comm.size)
+            and min(stats["columns_per_rank"][1]) > 0
+        )
 
 
 def check_shares(comm):
     values = synthetic.field("noise", (12, 13, 14))
     share = persistence(values, block=4, comm=comm, gather=False)
     shares = comm.allgather(rows(share))
-    assert all(shares) and sorted(row for share in shares for row in share) == sorted(rows(persistence(values)))
+    assert all(shares) and sorted(row for share in shares for row in share) == sorted(
+        rows(persistence(values))
+    )
 
 
 def boxes_for(shape, ranks, rng):
@@ -57,7 +62,10 @@ def check_in_situ(comm, count=40):
     for seed in range(count):
         values, options, block = random_case(seed)
         box = boxes_for(values.shape, comm.size, np.random.default_rng(seed))[comm.rank]
-        mine, part = {**options, "offset": [span.start for span in box], "shape": values.shape}, values[box]
+        mine, part = (
+            {**options, "offset": [span.start for span in box], "shape": values.shape},
+            values[box],
+        )
         if "exclude" in options and seed % 2:
             mine["exclude"] = options["exclude"][box]
         elif "exclude" in options:
@@ -77,7 +85,11 @@ def check_errors_reach_every_rank(comm):
         (values, {"block": -1 if last else 2}, "block"),
         (values[1:] if last else values, {}, "another input"),
         (values, {"superlevel": last}, "other options"),
-        (values[:3] if last else values[:4], own, rf"gap: 36 voxels .* \({len(values) - 1}, 0, 0\)"),
+        (
+            values[:3] if last else values[:4],
+            own,
+            rf"gap: 36 voxels .* \({len(values) - 1}, 0, 0\)",
+        ),
         (values[:4] if last else values[:5], own, "overlap"),
         (values[:5] if last else values[:4], own, "outside"),
     ]

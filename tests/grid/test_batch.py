@@ -12,18 +12,24 @@ def test_a_stack_equals_its_images(seed):
     values, options, block = random_case(seed)
     stack = np.stack([np.random.default_rng(i).permuted(values) for i in range(5)])
     for images in (stack, list(stack)):
-        for found, image in zip(persistence_batch(images, block=block, **options), stack, strict=True):
+        for found, image in zip(
+            persistence_batch(images, block=block, **options), stack, strict=True
+        ):
             assert_same(found, persistence(image, **options))
 
 
-@pytest.mark.parametrize("options", [{}, {"construction": "T"}, {"periodic": True, "superlevel": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"construction": "T"}, {"periodic": True, "superlevel": True}]
+)
 def test_a_list_of_any_shapes_and_types(options):
     images = [
         RNG.integers(0, 9, RNG.integers(1, 14, RNG.integers(1, 4))).astype(RNG.choice(["u1", "f8"]))
         for _ in range(80)
     ]
     masks = [RNG.random(image.shape) < 0.1 for image in images]
-    for found, image, mask in zip(persistence_batch(images, exclude=masks, **options), images, masks, strict=True):
+    for found, image, mask in zip(
+        persistence_batch(images, exclude=masks, **options), images, masks, strict=True
+    ):
         assert found.shape == image.shape
         assert_same(found, persistence(image, exclude=mask, **options))
 

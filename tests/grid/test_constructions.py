@@ -63,7 +63,9 @@ def test_max_dim_skips_work(construction):
 
 def test_dense_flows_outgrow_their_first_pool():
     """A checkerboard has more critical cells than the first guess allows for, too."""
-    values = np.indices((24, 24, 24)).sum(axis=0) % 2 + np.random.default_rng(0).random((24,) * 3) / 2
+    values = (
+        np.indices((24, 24, 24)).sum(axis=0) % 2 + np.random.default_rng(0).random((24,) * 3) / 2
+    )
     assert_same(persistence(values, block=100), persistence(values, block=3))
 
 

@@ -46,7 +46,9 @@ def test_ranks_share_the_blocks_evenly(ranks):
 def test_small_tiles(seed, monkeypatch):
     monkeypatch.setattr(cover, "TILE_VOXELS", 40)
     values, options, _ = random_case(seed, longest=9)
-    assert_same(persistence(Recorder(values), block=2, threads=3, **options), persistence(values, **options))
+    assert_same(
+        persistence(Recorder(values), block=2, threads=3, **options), persistence(values, **options)
+    )
 
 
 @pytest.mark.parametrize(("chunks", "most"), [((1, 33, 33), 2), ((16, 16, 16), 8)])
@@ -56,7 +58,9 @@ def test_a_chunk_is_not_read_for_every_block(chunks, most, monkeypatch):
     assert persistence(lazy, block=4).stats["blocks"] == 512
     reads = collections.Counter()
     for box in lazy.boxes:
-        spans = [range(s.start // c, (s.stop - 1) // c + 1) for s, c in zip(box, chunks, strict=True)]
+        spans = [
+            range(s.start // c, (s.stop - 1) // c + 1) for s, c in zip(box, chunks, strict=True)
+        ]
         reads.update((i, j, k) for i in spans[0] for j in spans[1] for k in spans[2])
     assert max(reads.values()) <= most and len(lazy.boxes) > 1
 
@@ -84,14 +88,20 @@ def test_indices_at_the_far_corner_of_8192_cubed():
     spans = [cover.Span(n - 20, n - 10, upper_cut=True), cover.Span(n - 11, n, lower_cut=True)]
     blocks = [(z, y, x) for z in spans for y in spans for x in spans]
     tree = [Leaf(block, Tile(tuple(slice(s.start, s.stop) for s in block), 1)) for block in blocks]
-    outcome = CpuBackend(2, Profile()).reduce_grid(field, tree, Goal.of(3, (0, 2), None, 0.0), lambda: None)
+    outcome = CpuBackend(2, Profile()).reduce_grid(
+        field, tree, Goal.of(3, (0, 2), None, 0.0), lambda: None
+    )
     table, wanted = tabulate(outcome.pairs, 3, n**3, False, 2), persistence(corner)
     births = np.stack(np.unravel_index(table.voxels[:, 0], (n, n, n)), axis=1) - (n - 20)
     assert table.voxels.max() > 2**38
     assert np.array_equal(table.values, np.concatenate(list(wanted)))
     assert np.array_equal(births, np.concatenate([wanted.locations(k)[:, 0] for k in range(3)]))
 
-    last = list(leaves_of(Cover(field.axes, cover.block_edges(field.axes, None, 4096, 1)).share(4095, 4096, True)))
+    last = list(
+        leaves_of(
+            Cover(field.axes, cover.block_edges(field.axes, None, 4096, 1)).share(4095, 4096, True)
+        )
+    )
     assert [span.stop for span in last[-1].block] == [n] * 3 and 500 <= len(last) <= 2000
 
 

@@ -33,7 +33,9 @@ def gudhi_pairs(values, construction, periodic):
         complex_ = gudhi.SimplexTree()
         for *_, voxels in oracle.freudenthal(values.shape, periodic):
             if (value := max(values[voxel] for voxel in voxels)) < np.inf:
-                complex_.insert([np.ravel_multi_index(voxel, values.shape) for voxel in voxels], value)
+                complex_.insert(
+                    [np.ravel_multi_index(voxel, values.shape) for voxel in voxels], value
+                )
         complex_.compute_persistence(homology_coeff_field=2, persistence_dim_max=True)
     else:
         cells = {"vertices" if construction == "V" else "top_dimensional_cells": values}
@@ -47,18 +49,27 @@ def gudhi_pairs(values, construction, periodic):
     return [pairs[pairs[:, 0] < pairs[:, 1]] for pairs in found]
 
 
-COMBINATIONS = list(itertools.product(["V", "T", "freudenthal"], ["none", "some", "all"], [0, 0.15], [1, -1]))
+COMBINATIONS = list(
+    itertools.product(["V", "T", "freudenthal"], ["none", "some", "all"], [0, 0.15], [1, -1])
+)
 
 
 def check_against_gudhi(construction, wraps, left_out, sign, comm=None):
     rng = np.random.default_rng(COMBINATIONS.index((construction, wraps, left_out, sign)))
     for shape, block in (((11, 9), 3), ((6, 7, 8), 2), ((8, 5, 7), 4)):
         values, exclude = rng.integers(0, 12, shape).astype(float), rng.random(shape) < left_out
-        periodic = [wraps == "all" or (wraps == "some" and a == block % 2) for a in range(len(shape))]
+        periodic = [
+            wraps == "all" or (wraps == "some" and a == block % 2) for a in range(len(shape))
+        ]
         found = persistence(
-            values, construction=construction, periodic=periodic, exclude=exclude,
-            superlevel=sign < 0, block=block, comm=comm,
-        )  # fmt: skip
+            values,
+            construction=construction,
+            periodic=periodic,
+            exclude=exclude,
+            superlevel=sign < 0,
+            block=block,
+            comm=comm,
+        )
         if found is not None:
             wanted = gudhi_pairs(np.where(exclude, np.inf, sign * values), construction, periodic)
             assert values_of(found) == values_of([sign * pairs for pairs in wanted])
@@ -70,7 +81,9 @@ def test_gudhi(combination):
     check_against_gudhi(*combination)
 
 
-@pytest.mark.parametrize("shape", [(1, 7, 5), (2, 2, 70000), (70000, 2, 2), (300, 1, 200), (40, 41, 39)])
+@pytest.mark.parametrize(
+    "shape", [(1, 7, 5), (2, 2, 70000), (70000, 2, 2), (300, 1, 200), (40, 41, 39)]
+)
 def test_thin_and_larger_shapes(shape):
     values = np.random.default_rng(1).integers(0, 50, shape).astype(np.uint8)
     assert values_of(persistence(values)) == values_of(gudhi_pairs(values, "V", [False] * 3))

@@ -11,7 +11,9 @@ BASE = RNG.integers(0, 100, (5, 6, 7))
 
 
 @pytest.mark.parametrize("order", "<>")
-@pytest.mark.parametrize("dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "g"])
+@pytest.mark.parametrize(
+    "dtype", ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "g"]
+)
 def test_every_type(dtype, order):
     values = (BASE % 2 if dtype == "?" else BASE).astype(np.dtype(dtype).newbyteorder(order))
     assert_matches_oracle(persistence(values, block=3), values)
@@ -46,7 +48,13 @@ def test_memory_layout_does_not_matter_and_input_is_untouched():
     wide = np.repeat(BASE, 2, axis=1)
     frozen = BASE.copy()
     frozen.flags.writeable = False
-    for view in (np.asfortranarray(BASE), wide[:, ::2], BASE[::-1].copy()[::-1], frozen, BASE.tolist()):
+    for view in (
+        np.asfortranarray(BASE),
+        wide[:, ::2],
+        BASE[::-1].copy()[::-1],
+        frozen,
+        BASE.tolist(),
+    ):
         assert_same(persistence(view, block=4), persistence(BASE))
         assert np.array_equal(view, BASE)
 
@@ -67,7 +75,11 @@ def test_zigzag_a_million_long(damped, block):
     pairs = persistence(values, block=block)[0]
     # Each minimum but the deepest dies at the lower of the peaks beside it.
     minima = np.arange(1, 10**6, 2)
-    deaths = np.append(np.inf, values[minima[1:] - 1]) if damped else np.append(values[minima[:-1] + 1], np.inf)
+    deaths = (
+        np.append(np.inf, values[minima[1:] - 1])
+        if damped
+        else np.append(values[minima[:-1] + 1], np.inf)
+    )
     assert np.array_equal(pairs, np.stack([values[minima], deaths], axis=1))
 
 
@@ -88,7 +100,9 @@ def test_threshold_between_two_float32_values():
 def test_answer_is_the_same_for_all_blocks_and_threads():
     values = RNG.integers(0, 30, (40, 33, 37)).astype("u1")
     for block, threads in ((None, None), (5, 3), (16, 1), (17, 8)):
-        assert_same(persistence(values, block=block, threads=threads), persistence(values, block=100))
+        assert_same(
+            persistence(values, block=block, threads=threads), persistence(values, block=100)
+        )
 
 
 @pytest.mark.parametrize(

@@ -33,14 +33,19 @@ def test_a_file_gives_its_librarys_array(name, tmp_path, monkeypatch):
     # In many small tiles, which also go back to the start for the seams.
     monkeypatch.setattr(cover, "TILE_VOXELS", 60)
     monkeypatch.setattr(cover, "MOST_TILE_VOXELS", 200)
-    assert_same(persistence(tmp_path / name, block=3, periodic=True), persistence(values, periodic=True))
+    assert_same(
+        persistence(tmp_path / name, block=3, periodic=True), persistence(values, periodic=True)
+    )
 
 
 @pytest.mark.parametrize("kept", [0.02, 0.5, 0.8])
 @pytest.mark.parametrize("name", [name for name in WRITERS if name != "signal.txt"])
 def test_a_truncated_file_gives_one_line(name, kept, tmp_path, command_line):
     WRITERS[name](path := tmp_path / name)
-    victim = max((f for f in (tmp_path, path)[path.is_dir()].rglob("*") if f.is_file()), key=lambda f: f.stat().st_size)
+    victim = max(
+        (f for f in (tmp_path, path)[path.is_dir()].rglob("*") if f.is_file()),
+        key=lambda f: f.stat().st_size,
+    )
     data = victim.read_bytes()
     victim.write_bytes(data[: int(len(data) * kept)])
     if name.startswith("table") and kept < 0.1:
@@ -50,14 +55,24 @@ def test_a_truncated_file_gives_one_line(name, kept, tmp_path, command_line):
     assert not (tmp_path / "out.npz").exists()
 
 
-@pytest.mark.parametrize(("gap", "piece"), [(0, 1 << 22), (1 << 14, 1 << 22), (1 << 14, 300), (0, 7)])
+@pytest.mark.parametrize(
+    ("gap", "piece"), [(0, 1 << 22), (1 << 14, 1 << 22), (1 << 14, 300), (0, 7)]
+)
 def test_boxes_of_a_raw_file(gap, piece, tmp_path, monkeypatch):
     monkeypatch.setattr(binary, "SMALL_GAP", gap)
     monkeypatch.setattr(binary, "PIECE", piece)
     (tmp_path / "a.raw").write_bytes(b"head" + VOLUME.tobytes())
-    source, rng = binary.RawSource(tmp_path / "a.raw", 4, VOLUME.shape, "u2"), np.random.default_rng(0)
+    source, rng = (
+        binary.RawSource(tmp_path / "a.raw", 4, VOLUME.shape, "u2"),
+        np.random.default_rng(0),
+    )
     for _ in range(100):
-        box = tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False))) if rng.random() < 0.7 else slice(0, n) for n in VOLUME.shape)
+        box = tuple(
+            slice(*sorted(rng.choice(n + 1, 2, replace=False)))
+            if rng.random() < 0.7
+            else slice(0, n)
+            for n in VOLUME.shape
+        )
         assert np.array_equal(source.read(box), VOLUME[box])
     source.close()
 
@@ -76,7 +91,12 @@ def test_lazy_arrays(tmp_path):
     zarr.save(str(tmp_path / "a.zarr"), VOLUME)
     np.save(tmp_path / "a.npy", VOLUME)
     with h5py.File(tmp_path / "a.h5") as file:
-        for lazy in (file["group/scan"], zarr.open(str(tmp_path / "a.zarr")), xarray.DataArray(VOLUME), np.load(tmp_path / "a.npy", "r")):
+        for lazy in (
+            file["group/scan"],
+            zarr.open(str(tmp_path / "a.zarr")),
+            xarray.DataArray(VOLUME),
+            np.load(tmp_path / "a.npy", "r"),
+        ):
             assert_same(persistence(lazy, block=4), persistence(VOLUME))
     with netCDF4.Dataset(tmp_path / "a.nc") as file:
         assert_same(persistence(file["t"], block=4), persistence(unpacked))
@@ -101,15 +121,25 @@ def test_colour_needs_a_channel(tmp_path):
     palette = Image.fromarray(colour).quantize()
     palette.save(tmp_path / "palette.png")
     tifffile.imwrite(tmp_path / "a.tif", colour, photometric="rgb", compression="zlib")
-    tifffile.imwrite(tmp_path / "planes.tif", VOLUME[:3], photometric="rgb", planarconfig="separate")
+    tifffile.imwrite(
+        tmp_path / "planes.tif", VOLUME[:3], photometric="rgb", planarconfig="separate"
+    )
     nrrd.write(str(tmp_path / "a.nrrd"), VOLUME[:3], {"kinds": ["RGB-color", "domain", "domain"]})
-    nibabel.save(nibabel.Nifti1Image(colour.view([(c, "u1") for c in "RGB"]), np.eye(4)), tmp_path / "a.nii")
+    nibabel.save(
+        nibabel.Nifti1Image(colour.view([(c, "u1") for c in "RGB"]), np.eye(4)), tmp_path / "a.nii"
+    )
     writers.vti(tmp_path / "a.vti", values=colour[None])
     green = colour[..., 1]
     for name, values in {
-        "a.png": green, "deep.png": VOLUME[1], "palette.png": np.asarray(palette.convert("RGB"))[..., 1],
-        "a.tif": green, "planes.tif": VOLUME[1], "a.nrrd": VOLUME[1], "a.nii": green[..., None], "a.vti": green[None],
-    }.items():  # fmt: skip
+        "a.png": green,
+        "deep.png": VOLUME[1],
+        "palette.png": np.asarray(palette.convert("RGB"))[..., 1],
+        "a.tif": green,
+        "planes.tif": VOLUME[1],
+        "a.nrrd": VOLUME[1],
+        "a.nii": green[..., None],
+        "a.vti": green[None],
+    }.items():
         with pytest.raises(ValueError, match=r"3 channels.*--channel"):
             persistence(tmp_path / name)
         assert_same(persistence(tmp_path / name, read={"channel": 1}), persistence(values))
@@ -124,15 +154,22 @@ def test_slices_must_agree(tmp_path):
 
 def test_absurd_headers_are_refused_before_any_allocation(tmp_path):
     with (tmp_path / "a.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 3})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 3}
+        )
     np.array([8067171840, 1, 10**15, 3, *[10**5] * 3]).tofile(tmp_path / "a.complex")
     np.array([8067171840, 1, 1, 10**15]).tofile(tmp_path / "b.complex")
-    (tmp_path / "a.nrrd").write_text("NRRD0004\ntype: float\ndimension: 2\nsizes: 900000 900000\nendian: little\nencoding: gzip\n\nxx")
+    (tmp_path / "a.nrrd").write_text(
+        "NRRD0004\ntype: float\ndimension: 2\nsizes: 900000 900000\n"
+        "endian: little\nencoding: gzip\n\nxx"
+    )
     (tmp_path / "a.txt").write_text("2\n900000\n900000\n1\n")
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("a", (10**6,) * 3, "f4", chunks=(8, 8, 8))
     writers.vti(tmp_path / "a.vti", "Ascii")
-    (tmp_path / "a.vti").write_text((tmp_path / "a.vti").read_text().replace("3 11 3 9 3 14", "0 99999 0 99999 0 99999"))
+    (tmp_path / "a.vti").write_text(
+        (tmp_path / "a.vti").read_text().replace("3 11 3 9 3 14", "0 99999 0 99999 0 99999")
+    )
     for path in tmp_path.iterdir():
         tracemalloc.start()
         with pytest.raises(ValueError, match=r"truncated|limit"):
@@ -160,7 +197,9 @@ def test_a_missing_library_gives_the_install_command(tmp_path, monkeypatch):
 
 def test_a_periodic_perseus_file(tmp_path):
     (tmp_path / "a.txt").write_text("2\n-3\n2\n" + "1.5\n" * 6)
-    assert values_of(persistence(tmp_path / "a.txt", construction="T")) == [[(1.5, np.inf)]] * 2 + [[]]
+    assert values_of(persistence(tmp_path / "a.txt", construction="T")) == [[(1.5, np.inf)]] * 2 + [
+        []
+    ]
 
 
 def check_reference_files(comm, out):
@@ -170,15 +209,23 @@ def check_reference_files(comm, out):
     folder = cases.SHARED / "formats"
     for name, entry in cases.expected("formats").items():
         assert main(["compute", str(folder / name), "-q", "-o", f"{out}/a.npz"]) == 0
-        assert comm.rank or cases.reference().fingerprint(list(load(f"{out}/a.npz"))) == entry["V"], name
+        assert (
+            comm.rank or cases.reference().fingerprint(list(load(f"{out}/a.npz"))) == entry["V"]
+        ), name
     runs = [(path.name, f"{path.stem}_def") for path in (folder / "dipha").glob("*_[34]_*.complex")]
-    runs += [("smooth_16.complex", "smooth_def"), ("smooth_16.complex", "smooth_2", "--max-dim", "1")]
+    runs += [
+        ("smooth_16.complex", "smooth_def"),
+        ("smooth_16.complex", "smooth_2", "--max-dim", "1"),
+    ]
     runs += [(f"{kind}_explicit.complex", "explicit") for kind in ("primal", "dual")]
     assert len(runs) == 8
     for name, theirs, *flags in runs:
         if theirs == "explicit":  # DIPHA leaves out the essential classes of the top dimension
             flags = ["--max-dim", "1"]
-        assert main(["compute", str(folder / "dipha" / name), "-q", "-o", f"{out}/a.diagram", *flags]) == 0
+        assert (
+            main(["compute", str(folder / "dipha" / name), "-q", "-o", f"{out}/a.diagram", *flags])
+            == 0
+        )
         if comm.rank == 0:
             files = f"{out}/a.diagram", folder / "dipha" / f"{theirs}.diagram"
             ours, dipha = (sorted(np.fromfile(file, "<i8,<f8,<f8").tolist()) for file in files)

@@ -16,13 +16,19 @@ VALUES = np.random.default_rng(0).normal(size=(6, 7, 8))
 @pytest.mark.parametrize("name", ["a.npz", "a.CSV"])
 def test_everything_comes_back(name, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "_ROWS_AT_A_TIME", 7)
-    diagrams = [persistence(values, **options) for values, options, _ in map(random_case, range(15))]
+    diagrams = [
+        persistence(values, **options) for values, options, _ in map(random_case, range(15))
+    ]
     diagrams += [persistence(VALUES * 1e-300), persistence([-np.inf, 1, 0]), persistence([np.inf])]
     for diagram in [*diagrams, persistence_of_complex([0, 1], [0, 1], [[], []])]:
         diagram.save(tmp_path / name)
         back = load(tmp_path / name)
         assert_same(back, diagram)
-        assert (back.shape, back.options, back.stats) == (diagram.shape, diagram.options, diagram.stats)
+        assert (back.shape, back.options, back.stats) == (
+            diagram.shape,
+            diagram.options,
+            diagram.stats,
+        )
     assert os.listdir(tmp_path) == [name]
 
 
@@ -34,13 +40,17 @@ def test_other_programs_can_read_the_tables(tmp_path):
         assert arrays["format_version"] == 1
         assert np.array_equal(arrays["death"][arrays["dim"] == 1], diagram[1][:, 1])
         assert np.array_equal(VALUES[tuple(arrays["birth_at"].T)], arrays["birth"])
-        columns = np.column_stack([arrays[name] for name in ("dim", "birth", "death", "birth_at", "death_at")])
+        columns = np.column_stack(
+            [arrays[name] for name in ("dim", "birth", "death", "birth_at", "death_at")]
+        )
     assert np.array_equal(np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1), columns)
 
 
 @pytest.mark.parametrize("superlevel", [False, True])
 def test_dipha_diagrams(superlevel, tmp_path):
-    diagram = persistence(VALUES, superlevel=superlevel, periodic=[True, False, False], construction="T")
+    diagram = persistence(
+        VALUES, superlevel=superlevel, periodic=[True, False, False], construction="T"
+    )
     diagram.save(tmp_path / "a.diagram")
     pairs = np.fromfile(tmp_path / "a.diagram", "<i8,<f8,<f8")[1:]
     assert pairs["f0"][pairs["f0"] < 0].tolist() == [-1, -2]

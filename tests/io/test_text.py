@@ -19,7 +19,10 @@ def read(tmp_path, content, name="a.csv", **options):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n,,\n"),
@@ -52,7 +55,11 @@ def test_signals(tmp_path):
     for content in ("1.5\n2\n3\n", "1.5,2,3\n", "value\n1.5\n2\n3\n", "1,5;\n2;\n3;\n"):
         assert read(tmp_path, content) == [1.5, 2, 3]
     assert read(tmp_path, "1,5\n2,5\n", decimal=",") == [1.5, 2.5]
-    assert read(tmp_path, "1,5\n2,5\n", delimiter=",") == read(tmp_path, "a,b\n1,5\n2,5\n") == [[1, 5], [2, 5]]
+    assert (
+        read(tmp_path, "1,5\n2,5\n", delimiter=",")
+        == read(tmp_path, "a,b\n1,5\n2,5\n")
+        == [[1, 5], [2, 5]]
+    )
     assert read(tmp_path, "2\n5\n4\n1\n", "a.txt", format="text") == [2, 5, 4, 1]
     assert np.isnan(read(tmp_path, "1,,3\nNA,nan,6\n")).sum() == 3
 

@@ -45,7 +45,9 @@ def netcdf(path, dtype="i2", **attributes):
         for name, length in zip("zyx", VOLUME.shape, strict=True):
             file.createDimension(name, length)
             file.createVariable(name, "f4", (name,))[:] = np.arange(length)
-        variable = file.createVariable("t", dtype, tuple("zyx"), zlib=True, fill_value=attributes.pop("fill", None))
+        variable = file.createVariable(
+            "t", dtype, tuple("zyx"), zlib=True, fill_value=attributes.pop("fill", None)
+        )
         variable.set_auto_maskandscale(False)
         variable.setncatts(attributes)
         variable[:-1] = (VOLUME[:-1] % 50).astype(dtype) - 10  # the last plane is never written
@@ -102,7 +104,9 @@ def nrrd_file(path, encoding, values=VOLUME):
 
 
 def nifti(path, scaled=False):
-    image = nibabel.Nifti1Image(VOLUME * -0.37 if scaled else VOLUME, np.eye(4), dtype="i2" if scaled else "u2")
+    image = nibabel.Nifti1Image(
+        VOLUME * -0.37 if scaled else VOLUME, np.eye(4), dtype="i2" if scaled else "u2"
+    )
     nibabel.save(image, path)
     return nibabel.load(path).get_fdata()
 
@@ -157,11 +161,17 @@ WRITERS = {
     "fortran.npz": lambda path: npz(path, values=np.asfortranarray(VOLUME)),
     "scan_9x7x12_uint16.RAW": raw,
     "plain.h5": lambda path: hdf5(path, VOLUME.astype(">i4")),
-    "chunked.HDF5": lambda path: hdf5(path, VOLUME % 5, chunks=(4, 4, 4), compression="gzip", fillvalue=0),
+    "chunked.HDF5": lambda path: hdf5(
+        path, VOLUME % 5, chunks=(4, 4, 4), compression="gzip", fillvalue=0
+    ),
     "filled.h5": lambda path: np.ma.masked_equal(hdf5(path, VOLUME % 9, fillvalue=7), 7),
     "default-fill.nc": lambda path: netcdf(path, "f4"),
-    "packed.nc": lambda path: netcdf(path, fill=-3, scale_factor=-0.25, add_offset=7.5, missing_value=np.int16(4)),
-    "ranged.nc": lambda path: netcdf(path, valid_range=np.array([-8, 35], "i2"), scale_factor=np.float32(0.1)),
+    "packed.nc": lambda path: netcdf(
+        path, fill=-3, scale_factor=-0.25, add_offset=7.5, missing_value=np.int16(4)
+    ),
+    "ranged.nc": lambda path: netcdf(
+        path, valid_range=np.array([-8, 35], "i2"), scale_factor=np.float32(0.1)
+    ),
     "array.zarr": zarr_array,
     "xarray.zarr": zarr_from_xarray,
     "plain.tif": tiff,

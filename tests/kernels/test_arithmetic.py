@@ -12,7 +12,9 @@ RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("size", [0, 1, 50, 3000])
-@pytest.mark.parametrize(("low", "high", "step"), [(5, 6, 1), (-3, 4, 1 << 40), (-(2**63), 2**63 - 1, 1)])
+@pytest.mark.parametrize(
+    ("low", "high", "step"), [(5, 6, 1), (-3, 4, 1 << 40), (-(2**63), 2**63 - 1, 1)]
+)
 def test_radix_sort_is_stable(size, low, high, step):
     keys, space = RNG.integers(low, high, size) * step, Scratch().sort_space(size)
     space.keys[0] = keys
@@ -35,5 +37,7 @@ def test_the_swap_makes_the_order_of_columns_immaterial():
         matrix = Matrix(4 * np.arange(60), np.full(60, 4, "i4"), pool, np.full(600_000, -1, "i4"))
         reduced = engine.reduce(matrix, todo.astype("i4"), len(pool))
         pivots = reduced.matrix.pivot
-        assert {low: pivots[low] for low in np.flatnonzero(pivots >= 0)} == {k: v[0] for k, v in wanted.items()}
+        assert {low: pivots[low] for low in np.flatnonzero(pivots >= 0)} == {
+            k: v[0] for k, v in wanted.items()
+        }
         assert (reduced.swaps > 0) == swaps

@@ -1,7 +1,8 @@
 """Seeded inputs, and ways to compare results."""
 
-import importlib.util
 import json
+import runpy
+import types
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,7 @@ def expected(folder):
 
 
 def reference():
-    spec = importlib.util.spec_from_file_location("reference", SHARED / "tools" / "reference.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return types.SimpleNamespace(**runpy.run_path(str(SHARED / "tools" / "reference.py")))
 
 
 def rows(diagram):
@@ -34,7 +32,9 @@ def rows(diagram):
         at = diagram.locations(dim)
         flat = np.ravel_multi_index(tuple(np.moveaxis(at.clip(0), -1, 0)), diagram.shape)
         flat[at[..., 0] < 0] = -1
-        out += [(dim, *pair, *where) for pair, where in zip(pairs.tolist(), flat.tolist(), strict=True)]
+        out += [
+            (dim, *pair, *where) for pair, where in zip(pairs.tolist(), flat.tolist(), strict=True)
+        ]
     return out
 
 

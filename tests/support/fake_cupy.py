@@ -174,7 +174,9 @@ for _name in ("eq", "ne", "lt", "le", "gt", "ge", "invert"):
 
 def _garbage(shape, dtype=float):
     array = np.empty(shape, dtype)
-    array.reshape(-1).view(np.uint8)[:] = 0x01 if array.dtype == bool else 0xFF - array.size % 2 * 0x84
+    array.reshape(-1).view(np.uint8)[:] = (
+        0x01 if array.dtype == bool else 0xFF - array.size % 2 * 0x84
+    )
     return array
 
 
@@ -200,7 +202,9 @@ def _asarray(given):
     if isinstance(given, ndarray):
         return given
     if hasattr(given, "__cuda_array_interface__"):
-        holder = types.SimpleNamespace(__array_interface__=given.__cuda_array_interface__, owner=given)
+        holder = types.SimpleNamespace(
+            __array_interface__=given.__cuda_array_interface__, owner=given
+        )
         return ndarray(np.asarray(holder))
     return _outer(np.array(given))
 

@@ -1,4 +1,4 @@
-"""Running the GPU pipeline without a GPU: the stand-in for CuPy, and kernels compiled for the host."""
+"""The GPU pipeline without a GPU: the stand-in for CuPy, and kernels compiled for the host."""
 
 import contextlib
 import functools
@@ -34,7 +34,9 @@ def _define_atomic(function, operation):
 
         return array.dtype(array, numba.int64, array.dtype), generate
 
-    overload(function, target="cpu")(lambda array, i, value: lambda array, i, value: atomic(array, i, value))
+    overload(function, target="cpu")(
+        lambda array, i, value: lambda array, i, value: atomic(array, i, value)
+    )
 
 
 for _function, _operation in zip(launch.ATOMICS, ("add", "min", "max"), strict=True):
@@ -74,7 +76,11 @@ def on_host(array):
 
 def _launch_on_threads(kernel, items, args):
     assert items > 0
-    run, args, seed = _compiled(kernel), launch.map_arrays(on_host, args), int(_rng.integers(1 << 30))
+    run, args, seed = (
+        _compiled(kernel),
+        launch.map_arrays(on_host, args),
+        int(_rng.integers(1 << 30)),
+    )
     size = kernel.size(items, args[0])
     if size < 256:
         run(items, args, seed, 0, 1)

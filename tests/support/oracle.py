@@ -32,7 +32,9 @@ def reduce(dims, times, boundaries):
 
 def _cubical(shape, periodic, on_top):
     """Cells have doubled coordinates. Each one comes with the voxels that give it its value."""
-    sizes = [2 * n if p else 2 * n + (1 if on_top else -1) for n, p in zip(shape, periodic, strict=True)]
+    sizes = [
+        2 * n if p else 2 * n + (1 if on_top else -1) for n, p in zip(shape, periodic, strict=True)
+    ]
     for cell in itertools.product(*map(range, sizes)):
         faces = [
             (*cell[:a], (cell[a] + step) % sizes[a], *cell[a + 1 :])
@@ -52,7 +54,11 @@ def freudenthal(shape, periodic):
     steps = [s for s in itertools.product((0, 1), repeat=len(shape)) if any(s)]
     chains = [()]
     for chain in chains:
-        chains += [(*chain, s) for s in steps if not chain or (s != chain[-1] and min(np.subtract(s, chain[-1])) >= 0)]
+        chains += [
+            (*chain, s)
+            for s in steps
+            if not chain or (s != chain[-1] and min(np.subtract(s, chain[-1])) >= 0)
+        ]
 
     def name(corners):
         base = corners[0]
@@ -68,9 +74,15 @@ def freudenthal(shape, periodic):
 
 
 def grid_pairs(
-    values, superlevel=False, construction="V", periodic=False, exclude=None, threshold=None,
-    max_dim=None, min_persistence=0.0,
-):  # fmt: skip
+    values,
+    superlevel=False,
+    construction="V",
+    periodic=False,
+    exclude=None,
+    threshold=None,
+    max_dim=None,
+    min_persistence=0.0,
+):
     """Equal values enter in the order of their voxels; under T, in the reverse order."""
     shape, sign, on_top = values.shape, -1 if superlevel else 1, construction == "T"
     periodic = np.broadcast_to(periodic, len(shape))
@@ -81,9 +93,13 @@ def grid_pairs(
         inside = value < math.inf and (threshold is None or value <= sign * threshold)
         if inside and not (exclude is not None and exclude[voxel]):
             entering[voxel] = (value, -i if on_top else i)
-    cells = freudenthal(shape, periodic) if construction == "freudenthal" else _cubical(shape, periodic, on_top)
+    cells = (
+        freudenthal(shape, periodic)
+        if construction == "freudenthal"
+        else _cubical(shape, periodic, on_top)
+    )
     dims, times, boundaries = {}, {}, {}
-    for cell, dims[cell], boundaries[cell], voxels in cells:  # noqa: B007, B020
+    for cell, dims[cell], boundaries[cell], voxels in cells:
         there = [entering[voxel] for voxel in voxels if voxel in entering]
         if on_top:
             times[cell] = min(there, default=None)
@@ -96,8 +112,13 @@ def pairs_of(dims, times, boundaries, sign=1, max_dim=None, min_persistence=0.0)
     """`times` gives each cell (signed value, ..., location or its negative)."""
     pairs = []
     for birth, death in reduce(dims, times, boundaries):
-        (b, *_, b_at), (d, *_, d_at) = times[birth], (math.inf, None) if death is None else times[death]
+        (b, *_, b_at), (d, *_, d_at) = (
+            times[birth],
+            (math.inf, None) if death is None else times[death],
+        )
         wanted = max_dim is None or dims[birth] <= max_dim
         if wanted and b != d and (death is None or d - b > min_persistence):
-            pairs.append((dims[birth], sign * b, sign * d, abs(b_at), -1 if death is None else abs(d_at)))
+            pairs.append(
+                (dims[birth], sign * b, sign * d, abs(b_at), -1 if death is None else abs(d_at))
+            )
     return sorted(pairs, key=lambda pair: (pair[0], pair[3], pair[4]))

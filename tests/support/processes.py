@@ -10,7 +10,9 @@ import pytest
 
 from .cases import ROOT
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+MPIEXEC = shutil.which(
+    "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
 needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="no mpiexec; install the extra [mpi]")
 
 
@@ -22,7 +24,9 @@ def command(*args, ranks=None):
 def run(words, env=None, timeout=600, **options):
     """A hang shows as a timeout."""
     env = {**os.environ, **(env or {})}
-    return subprocess.run(words, capture_output=True, text=True, timeout=timeout, env=env, **options)
+    return subprocess.run(
+        words, capture_output=True, text=True, timeout=timeout, env=env, **options
+    )
 
 
 def cli(*args, ranks=None, **options):

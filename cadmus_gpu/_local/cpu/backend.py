@@ -25,19 +25,20 @@ from .scratch import Scratch, borrowed
 class CpuBackend:
     name = "cpu"
     xp: Any = np
-    engine_type = engine.CpuEngine
 
     def __init__(self, threads: int, profile: Profile) -> None:
         self._threads, self._profile = threads, profile
 
-    def reduce_grid(self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]) -> Outcome:
+    def reduce_grid(
+        self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]
+    ) -> Outcome:
         reader = TileReader(field, list(leaves_of(tree)))
 
         def settle_block(leaf: Leaf, scratch: Scratch) -> tuple[Array, Residual]:
             with annotate("stars"):
                 block = MorseBlock(field, reader.patch(leaf), leaf.block, goal, scratch)
             self._profile.count("critical_cells", len(block.cells))
-            return settle(self.engine_type(scratch), block.cells, block.first, block, goal)
+            return settle(engine.CpuEngine(scratch), block.cells, block.first, block, goal)
 
         return self._fold(tree, settle_block, goal, watch)
 
@@ -47,14 +48,17 @@ class CpuBackend:
         """Like `reduce_grid`, where `build` gives the whole coboundary of a leaf."""
 
         def settle_part(leaf: Any, scratch: Scratch) -> tuple[Array, Residual]:
-            return settle_residual(self.engine_type(scratch), build(leaf), goal)
+            return settle_residual(engine.CpuEngine(scratch), build(leaf), goal)
 
         return self._fold(tree, settle_part, goal, watch)
 
     def _fold(
-        self, tree: list, settle_leaf: Callable[[Any, Scratch], tuple[Array, Residual]], goal: Goal,
+        self,
+        tree: list,
+        settle_leaf: Callable[[Any, Scratch], tuple[Array, Residual]],
+        goal: Goal,
         watch: Callable[[], None],
-    ) -> Outcome:  # fmt: skip
+    ) -> Outcome:
         pairs = []
 
         def work(leaf: Any) -> Residual:
@@ -66,7 +70,7 @@ class CpuBackend:
 
         def merge(parts: list[Residual]) -> Residual:
             with annotate("merge"), borrowed() as scratch:
-                worker = self.engine_type(scratch)
+                worker = engine.CpuEngine(scratch)
                 merged = worker.merge(parts)
                 parts.clear()
                 settled, residual = settle_residual(worker, merged, goal)

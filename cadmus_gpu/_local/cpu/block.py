@@ -21,7 +21,9 @@ from .scratch import Scratch
 class MorseBlock:
     """A `Coboundary` whose arrays live in `scratch`."""
 
-    def __init__(self, field: Field, patch: Patch, block: Block, goal: Goal, scratch: Scratch) -> None:
+    def __init__(
+        self, field: Field, patch: Patch, block: Block, goal: Goal, scratch: Scratch
+    ) -> None:
         self._scratch = scratch
         self._layout = layout = field.layout(block)
         sites = layout.sites(block)
@@ -41,9 +43,15 @@ class MorseBlock:
         self.cells = scratch.take("cells", (self.first[-1], 3), np.int64)
         index = scratch.take("index", (len(counts), max(counts)), np.int32)
         critical.sort_cells(
-            self._voxels, layout.stencil.tables, layout.placement, field.first_index(block), found,
-            scratch.sort_space(max(counts)), self.cells, index,
-        )  # fmt: skip
+            self._voxels,
+            layout.stencil.tables,
+            layout.placement,
+            field.first_index(block),
+            found,
+            scratch.sort_space(max(counts)),
+            self.cells,
+            index,
+        )
         self._critical = [Critical(found.names[d, :n], index[d, :n]) for d, n in enumerate(counts)]
 
     def _find_critical(self, room: int) -> critical.Found:
@@ -89,7 +97,9 @@ class MorseBlock:
         room = 4 * self._layout.size + 16 * len(columns.names)
         while room < 1 << 31:
             pool, memo = take("sets", room, np.int32), self._arrows(paths)
-            count = coboundary.find_boundaries(paths, memo, ledger, columns, rows, stack, pool, handles)
+            count = coboundary.find_boundaries(
+                paths, memo, ledger, columns, rows, stack, pool, handles
+            )
             if count != FULL:
                 entries = take("entries", (count, 2), np.int32)
                 coboundary.list_entries(rows, pool, handles, entries)

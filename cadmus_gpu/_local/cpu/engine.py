@@ -38,13 +38,17 @@ class CpuEngine:
         left = self._take("left", (2 * graph.edges, 2), np.int32)
         return left[: union_find.pair_components(ledger, graph, ends, parent, touched, left)].copy()
 
-    def reduce_and_sparsify(self, ledger: Ledger, columns: range, rows: range, entries: Array) -> Array:
+    def reduce_and_sparsify(
+        self, ledger: Ledger, columns: range, rows: range, entries: Array
+    ) -> Array:
         matrix = self.reduce_interior(ledger, columns, rows, entries)
         tree, held = empty_bit_tree(len(rows)), np.zeros(len(rows), np.bool_)
         left = self._take("left", (len(entries) + 2 * len(rows), 2), np.int32)
         progress = np.zeros(4, np.int64)
         while True:
-            reduction.sparsify(ledger, columns.start, rows.start, matrix, tree, held, left, progress)
+            reduction.sparsify(
+                ledger, columns.start, rows.start, matrix, tree, held, left, progress
+            )
             if progress[DONE] == len(columns):
                 break
             left = grown(left, progress[USED], 2 * len(rows))
@@ -53,7 +57,9 @@ class CpuEngine:
         )
         return left[:used].copy()
 
-    def reduce_interior(self, ledger: Ledger, columns: range, rows: range, entries: Array) -> Matrix:
+    def reduce_interior(
+        self, ledger: Ledger, columns: range, rows: range, entries: Array
+    ) -> Matrix:
         matrix = Matrix(
             self._take("start", len(columns), np.int64),
             self._take("length", len(columns), np.int32),
@@ -61,18 +67,24 @@ class CpuEngine:
             self._take("pivot", len(rows), np.int32),
         )
         todo = self._take("todo", len(columns), np.int32)
-        count, used = reduction.gather_columns(ledger, columns.start, rows.start, entries, matrix, todo)
+        count, used = reduction.gather_columns(
+            ledger, columns.start, rows.start, entries, matrix, todo
+        )
         return reduce(matrix, todo[:count], used).matrix
 
     def retire(
         self, ledger: Ledger, first: tuple[int, ...], entries: dict[int, Array], wanted: Wanted
     ) -> tuple[Array, Residual]:
-        entries = {dim: left[: residual.keep_entries(ledger, left)] for dim, left in entries.items()}
+        entries = {
+            dim: left[: residual.keep_entries(ledger, left)] for dim, left in entries.items()
+        }
         pairs = self._take("pairs", (first[-1], 4), np.int64)
         kept = self._take("kept", (first[-1], 3), np.int64)
         new_index = self._take("new index", first[-1], np.int32)
         kept_first = np.empty(len(first), np.int64)
-        count = residual.part_cells(ledger, np.array(first), wanted, pairs, kept, kept_first, new_index)
+        count = residual.part_cells(
+            ledger, np.array(first), wanted, pairs, kept, kept_first, new_index
+        )
         for dim, left in entries.items():
             entries[dim] = np.empty_like(left)
             residual.renumber(left, new_index, entries[dim])

@@ -28,7 +28,9 @@ class _Downloaded(View):
 
 
 def _as_cupy(array: Any) -> Any:
-    return xp.asarray(array) if hasattr(array, "__cuda_array_interface__") else xp.from_dlpack(array)
+    return (
+        xp.asarray(array) if hasattr(array, "__cuda_array_interface__") else xp.from_dlpack(array)
+    )
 
 
 def from_device_array(array: Any, name: str, most_axes: int) -> Source:

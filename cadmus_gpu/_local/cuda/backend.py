@@ -37,7 +37,9 @@ class CudaBackend:
     def in_use(self) -> AbstractContextManager[None]:
         return self._device.in_use()
 
-    def reduce_grid(self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]) -> Outcome:
+    def reduce_grid(
+        self, field: Field, tree: list, goal: Goal, watch: Callable[[], None]
+    ) -> Outcome:
         with self.in_use():
             if not tree:
                 return Outcome([], goal.empty_residual(xp))
@@ -78,7 +80,9 @@ class CudaBackend:
 class _Stream:
     """One rank's blocks on their way through the GPU."""
 
-    def __init__(self, device: Device, field: Field, feed: Feed, goal: Goal, profile: Profile) -> None:
+    def __init__(
+        self, device: Device, field: Field, feed: Feed, goal: Goal, profile: Profile
+    ) -> None:
         self._device, self._field, self._feed = device, field, feed
         self._goal, self._profile = goal, profile
         self._engine = CudaEngine(device, profile)
@@ -128,9 +132,15 @@ class _Stream:
     def _settle(self, batch: Batch) -> tuple[Residual, int]:
         with annotate("stars"):
             cells = MorseBatch(
-                self._device, self._field, batch.layout, batch.blocks, self._feed.upload(batch),
-                self._book, self._goal, self._profile,
-            )  # fmt: skip
+                self._device,
+                self._field,
+                batch.layout,
+                batch.blocks,
+                self._feed.upload(batch),
+                self._book,
+                self._goal,
+                self._profile,
+            )
         pairs, residual = settle(self._engine, cells.cells, cells.first, cells, self._goal)
         self._pairs.append(pairs)
         return residual, len(cells.cells)

@@ -32,9 +32,16 @@ class MorseBatch:
     """A `Coboundary`. `values` is the blocks' floats, flat; it is overwritten."""
 
     def __init__(
-        self, device: Device, field: Field, layout: Layout, blocks: Sequence[Block], values: Any,
-        book: Any, goal: Goal, profile: Profile,
-    ) -> None:  # fmt: skip
+        self,
+        device: Device,
+        field: Field,
+        layout: Layout,
+        blocks: Sequence[Block],
+        values: Any,
+        book: Any,
+        goal: Goal,
+        profile: Profile,
+    ) -> None:
         self._device, self._profile = device, profile
         self._size, self._block_size = len(values), layout.size
         self._paths = layout.paths_for(len(values))
@@ -60,9 +67,15 @@ class MorseBatch:
         self.cells = xp.empty((stop - start, 3), xp.int64)
         first_indices = device.upload(np.array([field.first_index(block) for block in blocks]))
         device.launch(
-            critical.describe_cells, len(self.cells), voxels, tables,
-            device.upload_all(layout.placement), first_indices, self._names, self.cells,
-        )  # fmt: skip
+            critical.describe_cells,
+            len(self.cells),
+            voxels,
+            tables,
+            device.upload_all(layout.placement),
+            first_indices,
+            self._names,
+            self.cells,
+        )
 
     def _find_critical(self, voxels: Voxels, field: Field, layout: Layout, book: Any) -> Any:
         device, size = self._device, self._size
@@ -122,11 +135,16 @@ class MorseBatch:
         sets.data[:1] = 0
         queue = arenas.queue_to_fill(room)
         columns = first_row - first_column
-        device.launch(coboundary.seed_columns, columns, paths, memo, ledger, first_column, names, sets.data)
+        device.launch(
+            coboundary.seed_columns, columns, paths, memo, ledger, first_column, names, sets.data
+        )
         device.launch(coboundary.ask_for_rows, rows, queue, paths, memo, ledger, first_row, names)
         done = 0
         for waves in arenas.wave_counts():
-            counts, ceiling = arenas.by_wave(queue.counts[-1:], waves), arenas.by_wave(sets.fill, waves)
+            counts, ceiling = (
+                arenas.by_wave(queue.counts[-1:], waves),
+                arenas.by_wave(sets.fill, waves),
+            )
             for wave in range(waves):
                 queue = Queue(queue.items, counts, wave)
                 device.launch(coboundary.flow_wave, room, queue, paths, memo, sets, ceiling)
@@ -139,15 +157,21 @@ class MorseBatch:
         if queued[-1]:
             self._profile.count("serial_tail", queued[-1])
             stack = xp.empty(self._block_size * len(paths.corners), xp.int32)
-            device.launch(coboundary.flow_tail, 1, Queue(queue.items, counts, waves), paths, memo, sets, stack)
+            device.launch(
+                coboundary.flow_tail, 1, Queue(queue.items, counts, waves), paths, memo, sets, stack
+            )
             if (filled := device.read(sets.fill)[0]) > pool_size:
                 return None, 0, filled
         handles, lengths = xp.empty(rows, xp.int32), xp.empty(rows, xp.int32)
-        device.launch(coboundary.sum_rows, rows, paths, memo, ledger, first_row, names, sets, handles, lengths)
+        device.launch(
+            coboundary.sum_rows, rows, paths, memo, ledger, first_row, names, sets, handles, lengths
+        )
         ends = device.running_sum(lengths)
         filled, count = device.read(sets.fill, ends[-1:])
         if filled > pool_size:
             return None, 0, filled
         entries = xp.empty((count, 2), xp.int32)
-        device.launch(coboundary.list_entries, rows, first_row, sets.data, handles, ends[1:], entries)
+        device.launch(
+            coboundary.list_entries, rows, first_row, sets.data, handles, ends[1:], entries
+        )
         return entries, 0, filled

@@ -1,4 +1,4 @@
-"""One GPU: its memory, transfers and launches, all of them counted. The only module to import CuPy."""
+"""One GPU: its memory, transfers and launches, all counted. The only module to import CuPy."""
 
 import contextlib
 import functools
@@ -19,7 +19,9 @@ xp = cupy
 
 
 class Device:
-    def __init__(self, node_rank: int, node_size: int, holder: int | None, profile: Profile) -> None:
+    def __init__(
+        self, node_rank: int, node_size: int, holder: int | None, profile: Profile
+    ) -> None:
         """Take the GPU that holds the input, or else one by this rank's place on its node.
 
         Where Slurm has narrowed each task's view to one GPU, that is number 0 for every rank.
@@ -91,7 +93,7 @@ class Device:
         return np.frombuffer(memory, dtype, size)
 
     def upload(self, host: Array) -> Any:
-        """The copy may still be under way on return; `host` must stay as it is until the next wait."""
+        """A copy from pinned memory goes on after this returns, until the next wait."""
         self._profile.count("bytes_to_device", host.nbytes)
         array = cupy.empty(host.shape, host.dtype)
         if host.size:

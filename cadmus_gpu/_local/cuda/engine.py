@@ -38,8 +38,12 @@ class CudaEngine:
         self._launch(components.link_components, graph.edges, ledger, graph, ends, merges)
         sources = graph.edges if graph.dual else graph.nodes
         self._launch(components.touch_components, sources, ledger, graph, ends, merges, touched)
-        self._launch(components.keep_half_edges, half_edges, ledger, graph, ends, merges, touched, left)
-        self._launch(components.settle_components, graph.nodes, ledger, graph, merges, touched, left)
+        self._launch(
+            components.keep_half_edges, half_edges, ledger, graph, ends, merges, touched, left
+        )
+        self._launch(
+            components.settle_components, graph.nodes, ledger, graph, merges, touched, left
+        )
         return left
 
     def reduce_and_sparsify(self, ledger: Ledger, columns: range, rows: range, entries: Any) -> Any:
@@ -54,27 +58,53 @@ class CudaEngine:
         while True:
             held, fill = xp.zeros(len(rows), xp.bool_), xp.zeros(2, xp.int64)
             left = xp.empty((len(rows) + room, 2), xp.int32)
-            heaps, out = Arena(xp.empty(heap_room, xp.int32), fill, 0), Arena(left[len(rows) :], fill, 1)
-            self._launch(reduction.sparsify, len(columns), ledger, columns.start, rows.start, matrix, heaps, held, out)
+            heaps, out = (
+                Arena(xp.empty(heap_room, xp.int32), fill, 0),
+                Arena(left[len(rows) :], fill, 1),
+            )
+            self._launch(
+                reduction.sparsify,
+                len(columns),
+                ledger,
+                columns.start,
+                rows.start,
+                matrix,
+                heaps,
+                held,
+                out,
+            )
             heap_demand, count = self._device.read(fill)
             if heap_demand <= heap_room and count <= room:
                 break
             del left, heaps, out
             heap_room = arenas.larger(heap_room, heap_demand, self._profile)
             room = arenas.larger(room, count, self._profile)
-        self._launch(reduction.retire_pivots, len(rows), ledger, columns.start, rows.start, matrix.pivot, held, left)
+        self._launch(
+            reduction.retire_pivots,
+            len(rows),
+            ledger,
+            columns.start,
+            rows.start,
+            matrix.pivot,
+            held,
+            left,
+        )
         return left[: len(rows) + count]
 
     def _gather_columns(self, ledger: Ledger, columns: range, rows: range, entries: Any) -> Matrix:
         packed = xp.empty(len(entries), xp.int64)
-        self._launch(reduction.pack_entries, len(entries), ledger, columns.start, rows.start, entries, packed)
+        self._launch(
+            reduction.pack_entries, len(entries), ledger, columns.start, rows.start, entries, packed
+        )
         packed = self._device.sort(packed)
         starts = xp.searchsorted(packed, xp.arange(len(columns) + 1) << 32)
         pool = (packed & 0x7FFFFFFF).astype(xp.int32)
-        return Matrix(starts[:-1], xp.diff(starts).astype(xp.int32), pool, xp.full(len(rows), NONE, xp.int32))
+        return Matrix(
+            starts[:-1], xp.diff(starts).astype(xp.int32), pool, xp.full(len(rows), NONE, xp.int32)
+        )
 
     def reduce(self, matrix: Matrix, queue: Queue) -> Reduced:
-        """Reduce the columns that were pushed on `queue`, in rounds. The pool is full to begin with."""
+        """Reduce the columns that were pushed on `queue`, in rounds. The pool starts out full."""
         tally = arenas.by_wave(len(matrix.pool), 2)
         heap_data = xp.empty(arenas.first_guess(4 * len(matrix.pool)), xp.int32)
         matrix = _with_pool(matrix, len(matrix.pool) + arenas.first_guess(2 * len(matrix.pool)))
@@ -84,21 +114,38 @@ class CudaEngine:
             queue = Queue(queue.items, counts, 0)
             if serial:
                 self._profile.count("serial_tail", active)
-                self._launch(reduction.reduce_tail, 1, queue, matrix, Arena(heap_data, demands, 0), tally)
+                self._launch(
+                    reduction.reduce_tail, 1, queue, matrix, Arena(heap_data, demands, 0), tally
+                )
                 queue.items[0], counts[-1:] = queue.items[1], counts[1:2]
             for wave in range(0, 0 if serial else waves, 2):
                 heaps = Arena(heap_data, demands, wave)
                 self._launch(reduction.claim_lows, active, queue._replace(wave=wave), matrix, tally)
-                self._launch(reduction.add_pivots, active, queue._replace(wave=wave + 1), matrix, heaps, tally)
-            filled, additions, swaps, active, *demand = self._device.read(tally, counts[-1:], demands)
+                self._launch(
+                    reduction.add_pivots,
+                    active,
+                    queue._replace(wave=wave + 1),
+                    matrix,
+                    heaps,
+                    tally,
+                )
+            filled, additions, swaps, active, *demand = self._device.read(
+                tally, counts[-1:], demands
+            )
             if not active:
                 break
             serial = active <= arenas.TAIL_ITEMS
             if max(demand) > len(heap_data):
-                heap_data = xp.empty(arenas.larger(len(heap_data), max(demand), self._profile), xp.int32)
-            if filled > len(matrix.pool):  # each round has asked again, so `filled` overstates the need
+                heap_data = xp.empty(
+                    arenas.larger(len(heap_data), max(demand), self._profile), xp.int32
+                )
+            if filled > len(
+                matrix.pool
+            ):  # each round has asked again, so `filled` overstates the need
                 tally[:1] = len(matrix.pool)
-                matrix = _with_pool(matrix, arenas.larger(len(matrix.pool), len(matrix.pool) + 1, self._profile))
+                matrix = _with_pool(
+                    matrix, arenas.larger(len(matrix.pool), len(matrix.pool) + 1, self._profile)
+                )
         return Reduced(matrix, additions, swaps)
 
     def retire(
@@ -114,15 +161,21 @@ class CudaEngine:
         stays, born = xp.empty(count, xp.bool_), xp.empty(count, xp.bool_)
         self._launch(residual.flag_cells, count, ledger, starts, wanted, stays, born)
         kept_ends, born_ends = device.running_sum(stays), device.running_sum(born)
-        sizes = device.read(born_ends[-1:], kept_ends[starts], *(ends[-1:] for ends in entry_ends.values()))
+        sizes = device.read(
+            born_ends[-1:], kept_ends[starts], *(ends[-1:] for ends in entry_ends.values())
+        )
         kept_first, entry_counts = sizes[1 : 1 + len(first)], sizes[1 + len(first) :]
 
         pairs, kept = xp.empty((sizes[0], 4), xp.int64), xp.empty((kept_first[-1], 3), xp.int64)
-        self._launch(residual.part_cells, count, ledger, starts, kept_ends[1:], born_ends[1:], kept, pairs)
+        self._launch(
+            residual.part_cells, count, ledger, starts, kept_ends[1:], born_ends[1:], kept, pairs
+        )
         kept_entries = {}
         for (dim, left), size in zip(entries.items(), entry_counts, strict=True):
             out = kept_entries[dim] = xp.empty((size, 2), xp.int32)
-            self._launch(residual.keep_entries, len(left), left, entry_ends[dim][1:], kept_ends[1:], out)
+            self._launch(
+                residual.keep_entries, len(left), left, entry_ends[dim][1:], kept_ends[1:], out
+            )
         # The copy gives the pinned buffer back, which is scarce.
         return device.download(pairs).copy(), Residual(kept, tuple(kept_first), kept_entries)
 
@@ -144,7 +197,9 @@ class CudaEngine:
         merged, new_index = xp.zeros(3 * first[-1], xp.int64), xp.empty(len(cells), xp.int32)
         self._launch(residual.merge_copies, len(cells), cells, order, ends[1:], merged, new_index)
         entries = {
-            dim: xp.concatenate([new_index[at:][p.entries[dim]] for p, at in zip(parts, offsets, strict=False)])
+            dim: xp.concatenate(
+                [new_index[at:][p.entries[dim]] for p, at in zip(parts, offsets, strict=False)]
+            )
             for dim in parts[0].entries
         }
         return Residual(merged.reshape(first[-1], 3), tuple(first), entries)

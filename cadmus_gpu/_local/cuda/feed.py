@@ -49,7 +49,9 @@ class Feed:
             return
         size = min(most_blocks(), len(self._leaves))
         turns = 1 + (size < len(self._leaves))
-        pinned = [self._device.pinned(size * self.block_size, self._field.floats) for _ in range(turns)]
+        pinned = [
+            self._device.pinned(size * self.block_size, self._field.floats) for _ in range(turns)
+        ]
         with ThreadPoolExecutor(1, thread_name_prefix="cadmus-feed") as pool:
             staged: list[Batch] = []
             for buffer in itertools.cycle(pinned):
@@ -73,7 +75,12 @@ class Feed:
         for layout, blocks, _ in self._group(window, window):
             values, buffer = np.split(buffer, [len(blocks) * layout.size])
             batches.append(Batch(layout, blocks, values.reshape(len(blocks), *layout.padded)))
-            targets.update({block: batches[-1].values[i][layout.window(block)] for i, block in enumerate(blocks)})
+            targets.update(
+                {
+                    block: batches[-1].values[i][layout.window(block)]
+                    for i, block in enumerate(blocks)
+                }
+            )
 
         def stage(leaf: Leaf) -> None:
             self._field.stage(self._reader.patch(leaf), leaf.block, targets[leaf.block])

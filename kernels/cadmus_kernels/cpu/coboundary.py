@@ -39,9 +39,14 @@ def draw_arrows(codes: Array, paths: Paths, memo: Array) -> None:
 
 @compiled
 def find_ends(
-    paths: Paths, memo: Array, ledger: Ledger, graph: Graph, nodes: Critical, edges: Critical,
+    paths: Paths,
+    memo: Array,
+    ledger: Ledger,
+    graph: Graph,
+    nodes: Critical,
+    edges: Critical,
     ends: Array,
-) -> None:  # fmt: skip
+) -> None:
     """Give each edge of the graph the two cells that it joins."""
     for i in range(len(nodes.names)):
         memo[home_slot(paths, nodes.names[i])] = nodes.indices[i] - NONE
@@ -55,9 +60,15 @@ def find_ends(
 
 @compiled
 def find_boundaries(
-    paths: Paths, memo: Array, ledger: Ledger, columns: Critical, rows: Critical, stack: Array,
-    pool: Array, handles: Array,
-) -> int:  # fmt: skip
+    paths: Paths,
+    memo: Array,
+    ledger: Ledger,
+    columns: Critical,
+    rows: Critical,
+    stack: Array,
+    pool: Array,
+    handles: Array,
+) -> int:
     """Give each row the set of its columns. Return the number of entries, or FULL."""
     pool[EMPTY] = 0
     used = 1

@@ -98,7 +98,9 @@ def find_cubical(
             found.marks[i] = cubical_lower_star(voxels, start + i)
         for i in range(length):
             v = np.uint64(start + i)
-            codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(found.marks[i], voxels.sites[v])
+            codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(
+                found.marks[i], voxels.sites[v]
+            )
         for j in range(_list_marked(found, length)):
             i = found.marked[j]
             positions = np.int64(found.marks[i])
@@ -109,9 +111,14 @@ def find_cubical(
 
 @compiled
 def find_tabulated(
-    voxels: Voxels, margin: int, tables: StarTables, book: StarBook, rows: Array, codes: Array,
+    voxels: Voxels,
+    margin: int,
+    tables: StarTables,
+    book: StarBook,
+    rows: Array,
+    codes: Array,
     found: Found,
-) -> None:  # fmt: skip
+) -> None:
     """Look up the stars of a block. `rows` is room for a run."""
     use_widest_vectors()
     _clear_margins(codes, margin)
@@ -155,9 +162,15 @@ def find_one_by_one(
 
 @compiled
 def sort_cells(
-    voxels: Voxels, tables: StarTables, placement: Placement, block_index: int, found: Found,
-    space: SortSpace, cells: Array, index: Array,
-) -> None:  # fmt: skip
+    voxels: Voxels,
+    tables: StarTables,
+    placement: Placement,
+    block_index: int,
+    found: Found,
+    space: SortSpace,
+    cells: Array,
+    index: Array,
+) -> None:
     """Fill the cell table, and give each found cell its index there.
 
     Cells were found in the order of their uids, so a stable sort by key is enough.

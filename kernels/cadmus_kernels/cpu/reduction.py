@@ -16,9 +16,13 @@ DONE, USED, ADDITIONS, SWAPS = 0, 1, 2, 3
 
 @compiled
 def gather_columns(
-    ledger: Ledger, first_column: int, first_row: int, entries: Array, matrix: Matrix,
+    ledger: Ledger,
+    first_column: int,
+    first_row: int,
+    entries: Array,
+    matrix: Matrix,
     interior: Array,
-) -> tuple[int, int]:  # fmt: skip
+) -> tuple[int, int]:
     """Sort live entries into columns. List the interior ones; count them and the entries."""
     start, length, pool, pivot = matrix
     for row in range(len(pivot)):
@@ -93,9 +97,15 @@ def reduce_columns(matrix: Matrix, todo: Array, tree: BitTree, progress: Array) 
 
 @compiled
 def sparsify(
-    ledger: Ledger, first_column: int, first_row: int, matrix: Matrix, tree: BitTree, held: Array,
-    entries: Array, progress: Array,
-) -> None:  # fmt: skip
+    ledger: Ledger,
+    first_column: int,
+    first_row: int,
+    matrix: Matrix,
+    tree: BitTree,
+    held: Array,
+    entries: Array,
+    progress: Array,
+) -> None:
     """List the shared columns as they are once each interior column is down to its low.
 
     The paper's row operations, seen from a shared column: at the low of an interior column,
@@ -122,12 +132,19 @@ def sparsify(
 
 @compiled
 def retire_pivots(
-    ledger: Ledger, first_column: int, first_row: int, pivot: Array, held: Array, entries: Array,
+    ledger: Ledger,
+    first_column: int,
+    first_row: int,
+    pivot: Array,
+    held: Array,
+    entries: Array,
     used: int,
-) -> int:  # fmt: skip
+) -> int:
     """Settle each pair whose low no shared column holds. List the others, and clear their lows."""
     for row in range(len(pivot)):
         if pivot[row] != NONE:
-            retire_pivot(ledger, first_column + pivot[row], first_row + row, held[row], entries, used)
+            retire_pivot(
+                ledger, first_column + pivot[row], first_row + row, held[row], entries, used
+            )
             used += held[row]
     return used

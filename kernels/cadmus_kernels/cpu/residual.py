@@ -1,6 +1,18 @@
 """Parting the final pairs from the residual, and merging residuals."""
 
-from ..cells import KEY, NONE, SHARE, UID, Ledger, Wanted, begins_pair, is_wanted, keep_entry, stays, write_pair
+from ..cells import (
+    KEY,
+    NONE,
+    SHARE,
+    UID,
+    Ledger,
+    Wanted,
+    begins_pair,
+    is_wanted,
+    keep_entry,
+    stays,
+    write_pair,
+)
 from ..jit import Array, compiled
 
 
@@ -17,9 +29,14 @@ def keep_entries(ledger: Ledger, entries: Array) -> int:
 
 @compiled
 def part_cells(
-    ledger: Ledger, first: Array, wanted: Wanted, pairs: Array, kept: Array, kept_first: Array,
+    ledger: Ledger,
+    first: Array,
+    wanted: Wanted,
+    pairs: Array,
+    kept: Array,
+    kept_first: Array,
     new_index: Array,
-) -> int:  # fmt: skip
+) -> int:
     """Write the pairs and count them; write the cells that stay, and where each one went."""
     pair_count = count = 0
     for dim in range(len(first) - 1):
@@ -70,9 +87,10 @@ def merge_cells(cells: Array, runs: Array, merged: Array, first: Array, new_inde
             for table in range(len(runs)):
                 head = runs[table, dim]
                 if head < runs[table, dim + 1] and (
-                    (best < 0) | (cells[head, KEY] < key)
+                    (best < 0)
+                    | (cells[head, KEY] < key)
                     | ((cells[head, KEY] == key) & (cells[head, UID] < uid))
-                ):  # fmt: skip
+                ):
                     best, key, uid = table, cells[head, KEY], cells[head, UID]
             if best < 0:
                 break

@@ -26,7 +26,7 @@ from ..jit import Array, shared
 from .launch import Kernel, atomic_max, atomic_min
 from .work import Arena, Queue, allocate, item, push, queue_kernel
 
-#: Taken from an arrow once its cell is in the queue. `Paths.onward` must repeat after this many rows.
+#: Taken from an arrow once its cell is in the queue. `Paths.onward` repeats after this many rows.
 QUEUED = 256
 
 
@@ -35,7 +35,10 @@ def draw_arrows(anchor: int, codes: Array, paths: Paths, memo: Array) -> None:
     voxels, last = codes.shape[1], paths.corners.shape[1] - 1
     for kind in range(len(paths.corners)):
         found = np.int32(EMPTY)
-        if anchor + paths.corners[kind, 0, 0] >= 0 and anchor + paths.corners[kind, last, 0] < voxels:
+        if (
+            anchor + paths.corners[kind, 0, 0] >= 0
+            and anchor + paths.corners[kind, last, 0] < voxels
+        ):
             for corner in range(last + 1):
                 found = np.int32(found | arrow(codes, paths, kind, corner, anchor))
         memo[kind * voxels + anchor] = found
@@ -124,9 +127,16 @@ def flow_tail(_: int, queue: Queue, paths: Paths, memo: Array, sets: Arena, stac
 
 @Kernel
 def sum_rows(
-    i: int, paths: Paths, memo: Array, ledger: Ledger, first: int, names: Array, sets: Arena,
-    handles: Array, lengths: Array,
-) -> None:  # fmt: skip
+    i: int,
+    paths: Paths,
+    memo: Array,
+    ledger: Ledger,
+    first: int,
+    names: Array,
+    sets: Arena,
+    handles: Array,
+    lengths: Array,
+) -> None:
     total = EMPTY
     for side in range(paths.incident.shape[1] if has_row(ledger, first + i) else 0):
         total = _add(sets, total, np.int64(memo[incident_slot(paths, names[first + i], side)]))
@@ -134,7 +144,9 @@ def sum_rows(
 
 
 @Kernel
-def list_entries(i: int, first: int, pool: Array, handles: Array, ends: Array, entries: Array) -> None:
+def list_entries(
+    i: int, first: int, pool: Array, handles: Array, ends: Array, entries: Array
+) -> None:
     length = pool[handles[i]]
     for j in range(length):
         entries[ends[i] - length + j, 0] = pool[handles[i] + 1 + j]

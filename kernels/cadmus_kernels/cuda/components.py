@@ -72,7 +72,9 @@ def touch_components(
     if not graph.dual:
         if is_shared(ledger, cell_of(graph, i + 1)):
             _touch(merges, touched, i + 1, -1)
-    elif has_edge(ledger, graph, edge_at(graph, i)) and is_half_edge(ledger, graph, edge_at(graph, i)):
+    elif has_edge(ledger, graph, edge_at(graph, i)) and is_half_edge(
+        ledger, graph, edge_at(graph, i)
+    ):
         a, b = _end_nodes(graph, ends, edge_at(graph, i))
         _touch(merges, touched, max(a, b), i)
 

@@ -88,16 +88,23 @@ def list_tabulated(v: int, marks: Marks, book: StarBook, ends: Array, names: Arr
 
 
 @Kernel
-def sort_keys(i: int, voxels: Voxels, tables: StarTables, names: Array, keys: Array, dims: Array) -> None:
+def sort_keys(
+    i: int, voxels: Voxels, tables: StarTables, names: Array, keys: Array, dims: Array
+) -> None:
     keys[i] = voxels.keys[names[i] >> POSITION_BITS]
     dims[i] = tables.dim[names[i] & POSITION_MASK]
 
 
 @Kernel
 def describe_cells(
-    i: int, voxels: Voxels, tables: StarTables, placement: Placement, first_indices: Array,
-    names: Array, cells: Array,
-) -> None:  # fmt: skip
+    i: int,
+    voxels: Voxels,
+    tables: StarTables,
+    placement: Placement,
+    first_indices: Array,
+    names: Array,
+    cells: Array,
+) -> None:
     size = len(placement.row_index) * placement.row_length
     block = (names[i] >> POSITION_BITS) // size
     describe_cell(voxels, tables, placement, names[i], block * size, first_indices[block], cells, i)

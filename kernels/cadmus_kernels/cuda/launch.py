@@ -25,7 +25,7 @@ def _as_given(items: int, first: Any) -> int:
 
 
 class Kernel:
-    """`body(i, *args)` for each i below `size(items, args[0])`, which is evaluated on the device."""
+    """`body(i, *args)` for each i below `size(items, args[0])`, as found on the device."""
 
     def __init__(self, body: Callable[..., None], size: Callable[..., int] = _as_given) -> None:
         self.body, self.size, self.name = shared(body), size, body.__name__
@@ -53,7 +53,7 @@ class Kernel:
         return dispatcher
 
     def launch(self, items: int, args: tuple[Any, ...]) -> None:
-        """Queue the kernel on the default stream. Arrays are contiguous, on the device, not empty."""
+        """Queue the kernel on the default stream. Device arrays must be contiguous, not empty."""
         threads = min(items, MOST_THREADS, THREADS_PER_BLOCK)
         blocks = -(-min(items, MOST_THREADS) // threads)
         with warnings.catch_warnings():

@@ -30,7 +30,9 @@ def pack_entries(
 
 
 @Kernel
-def queue_interior(column: int, queue: Queue, ledger: Ledger, first_column: int, matrix: Matrix) -> None:
+def queue_interior(
+    column: int, queue: Queue, ledger: Ledger, first_column: int, matrix: Matrix
+) -> None:
     if matrix.length[column] and not is_shared(ledger, first_column + column):
         push(queue, column)
 
@@ -102,9 +104,15 @@ def reduce_tail(_: int, queue: Queue, matrix: Matrix, heaps: Arena, tally: Array
 
 @Kernel
 def sparsify(
-    column: int, ledger: Ledger, first_column: int, first_row: int, matrix: Matrix, heaps: Arena,
-    held: Array, out: Arena,
-) -> None:  # fmt: skip
+    column: int,
+    ledger: Ledger,
+    first_column: int,
+    first_row: int,
+    matrix: Matrix,
+    heaps: Arena,
+    held: Array,
+    out: Arena,
+) -> None:
     """List a shared column as it is once each interior column is down to its low."""
     if not (matrix.length[column] and is_shared(ledger, first_column + column)):
         return
@@ -124,9 +132,14 @@ def sparsify(
 
 @Kernel
 def retire_pivots(
-    row: int, ledger: Ledger, first_column: int, first_row: int, pivot: Array, held: Array,
+    row: int,
+    ledger: Ledger,
+    first_column: int,
+    first_row: int,
+    pivot: Array,
+    held: Array,
     entries: Array,
-) -> None:  # fmt: skip
+) -> None:
     """Each row has one row of `entries`, which is NONE if it is not used."""
     entries[row, 0] = NONE
     if pivot[row] != NONE:

@@ -3,7 +3,18 @@
 Items are flagged first; the running sum of the flags, `ends`, then says where each one goes.
 """
 
-from ..cells import KEY, NONE, SHARE, UID, Ledger, Wanted, begins_pair, keep_entry, stays, write_pair
+from ..cells import (
+    KEY,
+    NONE,
+    SHARE,
+    UID,
+    Ledger,
+    Wanted,
+    begins_pair,
+    keep_entry,
+    stays,
+    write_pair,
+)
 from ..jit import Array, shared
 from .launch import Kernel, atomic_add
 
@@ -27,16 +38,23 @@ def flag_entries(i: int, ledger: Ledger, entries: Array, flags: Array) -> None:
 
 
 @Kernel
-def flag_cells(cell: int, ledger: Ledger, first: Array, wanted: Wanted, kept: Array, born: Array) -> None:
+def flag_cells(
+    cell: int, ledger: Ledger, first: Array, wanted: Wanted, kept: Array, born: Array
+) -> None:
     kept[cell] = stays(ledger, cell)
     born[cell] = not stays(ledger, cell) and begins_pair(ledger, cell, _dim_of(first, cell), wanted)
 
 
 @Kernel
 def part_cells(
-    cell: int, ledger: Ledger, first: Array, kept_ends: Array, born_ends: Array, kept: Array,
+    cell: int,
+    ledger: Ledger,
+    first: Array,
+    kept_ends: Array,
+    born_ends: Array,
+    kept: Array,
     pairs: Array,
-) -> None:  # fmt: skip
+) -> None:
     if _is_flagged(kept_ends, cell):
         for field in range(3):
             kept[kept_ends[cell] - 1, field] = ledger.cells[cell, field]
@@ -58,7 +76,9 @@ def flag_distinct(i: int, cells: Array, order: Array, flags: Array) -> None:
 
 
 @Kernel
-def merge_copies(i: int, cells: Array, order: Array, ends: Array, merged: Array, new_index: Array) -> None:
+def merge_copies(
+    i: int, cells: Array, order: Array, ends: Array, merged: Array, new_index: Array
+) -> None:
     """`merged` is the new table, flat and all zeros, so that the shares can be added up."""
     cell, at = order[i], 3 * (ends[i] - 1)
     new_index[cell] = ends[i] - 1

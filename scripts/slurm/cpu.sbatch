@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# CPU nodes, with a few threads for each rank. Usage: sbatch -A ACCOUNT cpu.sbatch IN OUT [options]
+#SBATCH --job-name=cadmus-cpu
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=8
+#SBATCH --cpus-per-task=8
+#SBATCH --time=00:30:00
+set -euo pipefail
+
+# Load your site's MPI and activate the environment here, or before sbatch.
+
+launch=(srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK")
+"${launch[@]}" cadmus-gpu doctor --device cpu
+"${launch[@]}" cadmus-gpu compute "$1" -o "$2" --device cpu --stats "stats-$SLURM_JOB_ID.json" "${@:3}"
