@@ -19,6 +19,8 @@ EMPTY = 0
 #: Returned in place of a handle when the pool has no room.
 FULL = -1
 CODES = 16
+#: An arrow is ~(kind * CODES + code), so none is below -ARROWS. A driver may count in the rest.
+ARROWS = 256
 
 
 class Paths(NamedTuple):
@@ -55,7 +57,7 @@ def incident_slot(paths: Paths, name: int, i: int) -> int:
 @shared
 def next_slot(paths: Paths, slot: int, pending: int, i: int) -> int:
     """The i-th slot that the arrow `pending` leads to from `slot`."""
-    return slot + paths.onward[np.uint64(~pending), np.uint64(i)]
+    return slot + paths.onward[np.uint64(~pending & (ARROWS - 1)), np.uint64(i)]
 
 
 @shared
@@ -94,42 +96,3 @@ def write_sum(pool: Array, a: int, b: int, at: int) -> int:
     length = add_columns(pool, a + 1, pool[np.uint64(a)], b + 1, pool[np.uint64(b)], at + 1)
     pool[np.uint64(at)] = length
     return at if length else EMPTY
-
-
-@shared
-def add_sets(pool: Array, used: int, a: int, b: int) -> tuple[int, int]:
-    """The sum of two sets, or FULL, and the pool's new fill. For one thread at a time."""
-    if trivial_sum(a, b):
-        return a ^ b, used
-    if used + room_for_sum(pool, a, b) > len(pool):
-        return FULL, used
-    return write_sum(pool, a, b, used), used + 1 + pool[np.uint64(used)]
-
-
-@shared
-def resolve(paths: Paths, memo: Array, slot: int, stack: Array, pool: Array, used: int) -> int:
-    """Replace an arrow with the set of critical cells that it flows down to, depth first.
-
-    Returns the pool's new fill, or FULL.
-    """
-    depth = 0
-    while True:
-        pending, waiting = memo[np.uint64(slot)], -1
-        for i in range(len(paths.fan)):
-            child = next_slot(paths, slot, pending, i)
-            waiting = max(waiting, child | ~(memo[np.uint64(child)] >> 31))  # -1 unless an arrow
-        if waiting >= 0:
-            stack[np.uint64(depth)], slot = slot, waiting
-            depth += 1
-            continue
-        total = np.int64(memo[np.uint64(next_slot(paths, slot, pending, 0))])
-        for i in range(1, len(paths.fan)):
-            term = np.int64(memo[np.uint64(next_slot(paths, slot, pending, i))])
-            total, used = add_sets(pool, used, total, term)
-            if total == FULL:
-                return FULL
-        memo[np.uint64(slot)] = total
-        if depth == 0:
-            return used
-        depth -= 1
-        slot = stack[np.uint64(depth)]

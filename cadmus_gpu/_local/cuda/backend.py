@@ -21,7 +21,7 @@ from .engine import CudaEngine
 from .feed import Batch, Feed
 
 #: The device memory to allow for each voxel of a batch. Noise takes about half of it.
-BYTES_PER_VOXEL = 400
+BYTES_PER_VOXEL = 200
 #: This fills any GPU, bounds the pinned buffers, and keeps the indices of all cells in 32 bits.
 MOST_BATCH_VOXELS = 1 << 25
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from cadmus_kernels.cells import NONE, Ledger
 from cadmus_kernels.cuda import coboundary, critical
+from cadmus_kernels.cuda.launch import Kernel
 from cadmus_kernels.cuda.work import Arena, Queue
-from cadmus_kernels.flow import Paths
+from cadmus_kernels.flow import CODES, Paths
 from cadmus_kernels.graph import Graph
+from cadmus_kernels.jit import Array
 from cadmus_kernels.stars import Voxels
 
 from ..._grid.cover import Block
@@ -23,9 +25,6 @@ from ..._profile import Profile
 from ..settle import Goal
 from . import arenas
 from .device import Device, xp
-
-#: A flow that is still going after this many waves is a few long chains: one thread takes over.
-MOST_FLOW_WAVES = 1024
 
 
 class MorseBatch:
@@ -43,7 +42,7 @@ class MorseBatch:
         profile: Profile,
     ) -> None:
         self._device, self._profile = device, profile
-        self._size, self._block_size = len(values), layout.size
+        self._size = len(values)
         self._paths = layout.paths_for(len(values))
         sites = [layout.sites(block) for block in blocks]
         kinds = {id(table): table for table in sites}  # blocks with the same cuts share a table
@@ -96,10 +95,7 @@ class MorseBatch:
         return names
 
     def _arrows(self, dim: int) -> tuple[Paths, Any]:
-        paths = self._paths[dim]
-        onward = np.zeros((2, coboundary.QUEUED, paths.onward.shape[1]), np.int32)
-        onward[:, : len(paths.onward)] = paths.onward
-        paths = self._device.upload_all(paths._replace(onward=np.concatenate(onward)))
+        paths = self._device.upload_all(self._paths[dim])
         memo = xp.empty(self._size * len(paths.corners), xp.int32)
         self._device.launch(coboundary.draw_arrows, self._size, self._codes, paths, memo)
         return paths, memo
@@ -114,7 +110,7 @@ class MorseBatch:
     def entries(self, ledger: Ledger, dim: int) -> Any:
         first_column, first_row, stop = self.first[dim : dim + 3]
         seeded = 1 + 2 * (first_row - first_column)
-        room = arenas.first_guess(self._size // 2)
+        room = arenas.first_guess(self._size)
         pool_size = seeded + arenas.first_guess(self._size // 2 + 16 * (stop - first_row))
         while pool_size < 1 << 31:
             entries, queued, filled = self._try_entries(ledger, dim, room, pool_size, seeded)
@@ -139,29 +135,13 @@ class MorseBatch:
             coboundary.seed_columns, columns, paths, memo, ledger, first_column, names, sets.data
         )
         device.launch(coboundary.ask_for_rows, rows, queue, paths, memo, ledger, first_row, names)
-        done = 0
-        for waves in arenas.wave_counts():
-            counts, ceiling = (
-                arenas.by_wave(queue.counts[-1:], waves),
-                arenas.by_wave(sets.fill, waves),
-            )
-            for wave in range(waves):
-                queue = Queue(queue.items, counts, wave)
-                device.launch(coboundary.flow_wave, room, queue, paths, memo, sets, ceiling)
-            filled, *queued = device.read(sets.fill, counts)
-            if filled > pool_size or max(queued) > room:
-                return None, max(queued), filled
-            done += waves
-            if queued[-1] <= arenas.TAIL_ITEMS or done >= MOST_FLOW_WAVES:
-                break
-        if queued[-1]:
-            self._profile.count("serial_tail", queued[-1])
-            stack = xp.empty(self._block_size * len(paths.corners), xp.int32)
-            device.launch(
-                coboundary.flow_tail, 1, Queue(queue.items, counts, waves), paths, memo, sets, stack
-            )
-            if (filled := device.read(sets.fill)[0]) > pool_size:
-                return None, 0, filled
+        sources = device.upload(_sources(self._paths[dim], self._size))
+        flow = coboundary.Flow(paths, sources, memo, sets, arenas.queue_to_fill(room))
+        queued = self._run_waves(coboundary.reach_down, coboundary.reach_down_tail, queue, flow)
+        if queued <= room:
+            queued = self._run_waves(coboundary.sum_up, coboundary.sum_up_tail, flow.ready, flow)
+        if queued > room:
+            return None, queued, 0
         handles, lengths = xp.empty(rows, xp.int32), xp.empty(rows, xp.int32)
         device.launch(
             coboundary.sum_rows, rows, paths, memo, ledger, first_row, names, sets, handles, lengths
@@ -175,3 +155,35 @@ class MorseBatch:
             coboundary.list_entries, rows, first_row, sets.data, handles, ends[1:], entries
         )
         return entries, 0, filled
+
+    def _run_waves(self, kernel: Kernel, tail: Kernel, filled: Queue, flow: coboundary.Flow) -> int:
+        """Work until the queue is empty, or has overflowed. Return the longest that it got."""
+        device, items, room = self._device, filled.items, filled.items.shape[1]
+        count, longest, narrow = filled.counts[-1:], 0, False
+        for waves in arenas.wave_counts():
+            counts = arenas.by_wave(count, 2 if narrow else waves)
+            if narrow:
+                device.launch(tail, 1, Queue(items, counts, 0), flow, arenas.TAIL_ITEMS)
+                left, _, taken = device.read(counts)
+                self._profile.count("serial_tail", taken)
+                count, lengths = counts[:1], [left]
+            else:
+                for wave in range(waves):
+                    device.launch(kernel, room, Queue(items, counts, wave), flow)
+                count, lengths = counts[-1:], device.read(counts)
+            longest, narrow = max(longest, *lengths), lengths[-1] <= arenas.TAIL_ITEMS
+            if longest > room or not lengths[-1]:
+                break
+        return longest
+
+
+def _sources(paths: Paths, voxels: int) -> Array:
+    """`Flow.sources`, which is `paths.onward` turned around."""
+    arrows, sides = np.nonzero(paths.onward)
+    offsets = paths.onward[arrows, sides]
+    kinds = arrows // CODES + np.rint(offsets / voxels).astype(int)
+    sources = np.zeros((len(paths.corners), np.bincount(kinds).max(), 2), np.int32)
+    for kind, table in enumerate(sources):
+        mine = kinds == kind
+        table[: mine.sum()] = np.stack([~arrows[mine], -offsets[mine]], axis=1)
+    return sources

@@ -5,9 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cells import NONE, Ledger, has_column, has_row
-from ..flow import EMPTY, FULL, Paths, add_sets, arrow, flow_end, home_slot, incident_slot, resolve
+from ..flow import (
+    EMPTY,
+    FULL,
+    Paths,
+    arrow,
+    flow_end,
+    home_slot,
+    incident_slot,
+    next_slot,
+    room_for_sum,
+    trivial_sum,
+    write_sum,
+)
 from ..graph import Graph, has_edge
-from ..jit import Array, compiled
+from ..jit import Array, compiled, shared
 from .bits import use_widest_vectors
 from .critical import RUN
 
@@ -56,6 +68,45 @@ def find_ends(
             for side in range(2):
                 end = flow_end(paths, memo, incident_slot(paths, edges.names[i], side))
                 ends[np.uint64(edge - graph.first_edge), side] = end + NONE
+
+
+@shared
+def add_sets(pool: Array, used: int, a: int, b: int) -> tuple[int, int]:
+    """The sum of two sets, or FULL, and the pool's new fill."""
+    if trivial_sum(a, b):
+        return a ^ b, used
+    if used + room_for_sum(pool, a, b) > len(pool):
+        return FULL, used
+    return write_sum(pool, a, b, used), used + 1 + pool[np.uint64(used)]
+
+
+@shared
+def resolve(paths: Paths, memo: Array, slot: int, stack: Array, pool: Array, used: int) -> int:
+    """Replace an arrow with the set of critical cells that it flows down to, depth first.
+
+    Returns the pool's new fill, or FULL.
+    """
+    depth = 0
+    while True:
+        pending, waiting = memo[np.uint64(slot)], -1
+        for i in range(len(paths.fan)):
+            child = next_slot(paths, slot, pending, i)
+            waiting = max(waiting, child | ~(memo[np.uint64(child)] >> 31))  # -1 unless an arrow
+        if waiting >= 0:
+            stack[np.uint64(depth)], slot = slot, waiting
+            depth += 1
+            continue
+        total = np.int64(memo[np.uint64(next_slot(paths, slot, pending, 0))])
+        for i in range(1, len(paths.fan)):
+            term = np.int64(memo[np.uint64(next_slot(paths, slot, pending, i))])
+            total, used = add_sets(pool, used, total, term)
+            if total == FULL:
+                return FULL
+        memo[np.uint64(slot)] = total
+        if depth == 0:
+            return used
+        depth -= 1
+        slot = stack[np.uint64(depth)]
 
 
 @compiled

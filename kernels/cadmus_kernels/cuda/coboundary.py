@@ -1,13 +1,17 @@
 """The coboundary of a batch's critical cells. `names` is in the order of the cell table.
 
 Paths that do not branch are walked by one thread each, which shortens them for the others.
-Sets are found in waves: a cell waits in the queue until all that it leads to is known.
+Sets are found in two runs of waves. The first goes down from the rows, and counts for each cell
+that it reaches how many sets it must wait for. The second comes back up as those counts reach 0.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..cells import NONE, Ledger, has_column, has_row
 from ..flow import (
+    ARROWS,
     EMPTY,
     FULL,
     Paths,
@@ -16,18 +20,25 @@ from ..flow import (
     home_slot,
     incident_slot,
     next_slot,
-    resolve,
     room_for_sum,
     trivial_sum,
     write_sum,
 )
 from ..graph import Graph, has_edge
 from ..jit import Array, shared
-from .launch import Kernel, atomic_max, atomic_min
-from .work import Arena, Queue, allocate, item, push, queue_kernel
+from .launch import Kernel, atomic_add, atomic_min
+from .work import Arena, Queue, allocate, draining, item, push, queue_kernel
 
-#: Taken from an arrow once its cell is in the queue. `Paths.onward` repeats after this many rows.
-QUEUED = 256
+
+class Flow(NamedTuple):
+    """The memo of a cell that was reached is its arrow - ARROWS * (1 + the sets it waits for)."""
+
+    paths: Paths
+    #: [kind, i]: an arrow that can lead to such a cell, or 0, and the offset of the slot it is in.
+    sources: Array
+    memo: Array
+    sets: Arena
+    ready: Queue  #: the cells that wait for nothing from the start
 
 
 @Kernel
@@ -72,7 +83,7 @@ def seed_columns(
 def _ask_for(queue: Queue, memo: Array, slot: int) -> None:
     """Queue a cell, if it is an arrow that nobody has queued."""
     pending = memo[slot]
-    if -QUEUED <= pending < 0 and atomic_min(memo, slot, np.int32(pending - QUEUED)) == pending:
+    if -ARROWS <= pending < 0 and atomic_min(memo, slot, np.int32(pending - ARROWS)) == pending:
         push(queue, slot)
 
 
@@ -94,35 +105,35 @@ def _add(sets: Arena, a: int, b: int) -> int:
 
 
 @queue_kernel
-def flow_wave(i: int, queue: Queue, paths: Paths, memo: Array, sets: Arena, ceiling: Array) -> None:
-    """A set from this very launch may not be in memory yet: only those below the ceiling are."""
-    slot, known = np.int64(item(queue, i)), ceiling[queue.wave]
-    if i == 0:
-        atomic_max(ceiling, queue.wave + 1, known)
-    pending, ready = memo[slot], True
+def reach_down(i: int, queue: Queue, flow: Flow) -> None:
+    slot, waiting = np.int64(item(queue, i)), 0
+    for j in range(len(flow.paths.fan)):
+        child = next_slot(flow.paths, slot, flow.memo[slot], j)
+        _ask_for(queue, flow.memo, child)
+        waiting += 1 if flow.memo[child] < 0 else 0
+    if waiting:
+        atomic_add(flow.memo, slot, np.int32(-ARROWS * waiting))
+    else:
+        push(flow.ready, slot)
+
+
+@queue_kernel
+def sum_up(i: int, queue: Queue, flow: Flow) -> None:
+    paths, sources, memo = flow.paths, flow.sources, flow.memo
+    slot, total = np.int64(item(queue, i)), EMPTY
     for j in range(len(paths.fan)):
-        child = next_slot(paths, slot, pending, j)
-        _ask_for(queue, memo, child)
-        ready &= 0 <= memo[child] < known
-    if not ready:
-        push(queue, slot)
-        return
-    total = EMPTY
-    for j in range(len(paths.fan)):
-        total = _add(sets, total, np.int64(memo[next_slot(paths, slot, pending, j)]))
-    if total >= known:
-        atomic_max(ceiling, queue.wave + 1, total + 1)
+        total = _add(flow.sets, total, np.int64(memo[next_slot(paths, slot, memo[slot], j)]))
     memo[slot] = total
+    kind = slot // (len(memo) // len(sources))
+    for j in range(sources.shape[1]):
+        source = slot + sources[kind, j, 1]
+        state = memo[source] if 0 <= source < len(memo) else EMPTY
+        waits_for_this = state < -ARROWS and (state | -ARROWS) == sources[kind, j, 0]
+        if waits_for_this and atomic_add(memo, source, np.int32(ARROWS)) >= -3 * ARROWS:
+            push(queue, source)
 
 
-@Kernel
-def flow_tail(_: int, queue: Queue, paths: Paths, memo: Array, sets: Arena, stack: Array) -> None:
-    """One thread finishes what is queued, as the CPU would."""
-    used = sets.fill[sets.at]
-    for i in range(queue.counts[queue.wave]):
-        if used != FULL and memo[item(queue, i)] < 0:
-            used = resolve(paths, memo, np.int64(item(queue, i)), stack, sets.data, used)
-    sets.fill[sets.at] = len(sets.data) + 1 if used == FULL else used
+reach_down_tail, sum_up_tail = draining(reach_down), draining(sum_up)
 
 
 @Kernel

@@ -1,7 +1,7 @@
 """Queues and arenas: how items hand work to the next launch, and find room for results."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..flow import FULL
 from ..jit import Array, shared
@@ -36,6 +36,26 @@ def _queued(items: int, queue: Queue) -> int:
 def queue_kernel(body: Callable[..., None]) -> Kernel:
     """A kernel over the items of its first argument, a `Queue`."""
     return Kernel(body, _queued)
+
+
+def draining(kernel: Kernel) -> Kernel:
+    """A kernel in which one thread runs wave after wave of `kernel`, while they are narrow.
+
+    Its queue is at wave 0 before and after, and counts[2] is how many items it took.
+    """
+    body = kernel.body
+
+    def drain(_: int, queue: Queue, state: Any, narrow: int) -> None:
+        items, counts = queue.items, queue.counts
+        while 0 < counts[0] <= min(narrow, items.shape[1]):
+            for i in range(counts[0]):
+                body(i, queue, state)
+            counts[0], counts[1], counts[2] = counts[1], 0, counts[2] + counts[0]
+            for i in range(min(counts[0], items.shape[1])):
+                items[0, i] = items[1, i]
+
+    drain.__name__ = drain.__qualname__ = f"{kernel.name}_tail"
+    return Kernel(drain)
 
 
 @shared
