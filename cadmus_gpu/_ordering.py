@@ -14,6 +14,8 @@ from ._local.tree import for_each
 
 #: The size of an average bucket, which should fit in cache.
 BUCKET_PAIRS = 1 << 13
+#: Fewer pairs are sorted before another thread has started.
+PAIRS_A_THREAD = 1 << 15
 
 
 class Table(NamedTuple):
@@ -27,7 +29,7 @@ class Table(NamedTuple):
 def tabulate(pieces: list[Array], dims: int, voxels: int, superlevel: bool, threads: int) -> Table:
     """Sort pairs of dimensions below `dims` and voxels below `voxels`. `pieces` is emptied."""
     total = sum(len(piece) for piece in pieces)
-    threads = min(threads, total // BUCKET_PAIRS + 1)
+    threads = min(threads, total // PAIRS_A_THREAD + 1)
     shift = (voxels // (total // BUCKET_PAIRS + 1)).bit_length()
     groups = _deal_evenly(pieces, threads)
     pieces.clear()
@@ -47,17 +49,18 @@ def tabulate(pieces: list[Array], dims: int, voxels: int, superlevel: bool, thre
         while groups[group]:
             ordering.deal(groups[group].pop(), shift, -1 if superlevel else 1, cursors[group], rows)
 
-    def sort(bucket: tuple[int, int]) -> None:
-        start, size = bucket
+    def sort(group: int) -> None:
+        mine = [array.ravel()[group::threads].copy() for array in (starts, sizes)]
+        most = int(sizes.max())
         with borrowed() as scratch:
             spare = Rows(
-                scratch.take("values", (size, 2), np.float64),
-                scratch.take("pairs", (size, 2), np.int64),
+                scratch.take("values", (most, 2), np.float64),
+                scratch.take("pairs", (most, 2), np.int64),
             )
-            ordering.sort_bucket(rows, start, size, scratch.sort_space(size), spare)
+            ordering.sort_buckets(rows, mine[0], mine[1], scratch.sort_space(most), spare)
 
-    for_each(iter(range(threads)), deal, threads)
-    for_each(zip(starts[sizes > 1].tolist(), sizes[sizes > 1].tolist(), strict=True), sort, threads)
+    for step in (deal, sort):
+        for_each(iter(range(threads)), step, threads)
     return Table(*rows, list(itertools.accumulate(sizes.sum(axis=1).tolist(), initial=0)))
 
 

@@ -1,14 +1,23 @@
 """The `cadmus-gpu` command. Heavy modules load only once the arguments are known to be good."""
 
+import gc
 import importlib
 import signal
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from .._errors import InputError, SetupError
 from .arguments import parse
+
+
+def entry() -> NoReturn:
+    """The whole process. Searching Numba's many objects for garbage would slow a small run."""
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .source import Box
 
 #: A block of about this many voxels keeps its working set in cache; by number of dimensions.
-BLOCK_VOXELS = {1: 1 << 16, 2: 1 << 16, 3: 1 << 18, 4: 1 << 16}
+BLOCK_VOXELS = {1: 1 << 18, 2: 1 << 18, 3: 1 << 18, 4: 1 << 16}
 #: Below this, more blocks cost more than idle workers do.
 LEAST_BLOCK_VOXELS = 1 << 14
 #: Indices within a block have 32 bits.
@@ -145,6 +145,8 @@ def block_edges(axes: Sequence[Axis], block: int | None, ranks: int, threads: in
     edges = [1] * len(axes)
     for done, a in enumerate(sorted(connected, key=lengths.__getitem__)):
         fair = round(room ** (1 / (len(connected) - done)))
+        if block is None:  # a few blocks a little larger beat one more that is all overhead
+            fair = -(-lengths[a] // max(round(lengths[a] / fair), 1))
         edges[a] = max(1, min(lengths[a], fair, block or fair))
         room = max(room // (edges[a] + (2 if edges[a] < 8 else 0)), 1)  # thin: the border counts
     if not axes[0].connected:

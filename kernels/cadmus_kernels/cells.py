@@ -29,6 +29,8 @@ FINAL = 1  #: its pair is settled, and it leaves the computation
 CLEARED = 2  #: it is the low of some column, so its own column will reduce to zero
 COMPRESSED = 4  #: its column will have a low, so its own row is no column's low
 KEPT = 8  #: it has an entry in the residual
+SHARED = 16
+FOREIGN = 32  #: of the blocks that hold a shared cell, only the owner writes its row
 
 
 class Ledger(NamedTuple):
@@ -48,8 +50,15 @@ class Wanted(NamedTuple):
 
 
 @shared
+def open_cell(ledger: Ledger, cell: int) -> None:
+    share = ledger.cells[cell, SHARE]
+    ledger.fate[cell] = (SHARED if share else 0) | (FOREIGN if share > 0 else 0)
+    ledger.partner[cell] = NONE
+
+
+@shared
 def is_shared(ledger: Ledger, cell: int) -> bool:
-    return ledger.cells[cell, SHARE] != 0
+    return (ledger.fate[cell] & SHARED) != 0
 
 
 @shared
@@ -59,8 +68,7 @@ def has_column(ledger: Ledger, cell: int) -> bool:
 
 @shared
 def has_row(ledger: Ledger, cell: int) -> bool:
-    """Of the blocks that hold a shared cell, only the owner writes its row."""
-    return (ledger.fate[cell] & (FINAL | COMPRESSED)) == 0 and ledger.cells[cell, SHARE] <= 0
+    return (ledger.fate[cell] & (FINAL | COMPRESSED | FOREIGN)) == 0
 
 
 @shared
@@ -83,7 +91,7 @@ def keep_entry(ledger: Ledger, column: int, row: int) -> bool:
 @shared
 def stays(ledger: Ledger, cell: int) -> bool:
     """A shared cell stays even with no entries: it may be an essential class."""
-    return (ledger.fate[cell] & KEPT) != 0 or is_shared(ledger, cell)
+    return (ledger.fate[cell] & (KEPT | SHARED)) != 0
 
 
 @shared

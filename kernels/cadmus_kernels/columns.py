@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .cells import CLEARED, Ledger, finalise
 from .jit import Array, shared
 
@@ -25,15 +23,15 @@ def add_columns(pool: Array, a: int, a_length: int, b: int, b_length: int, out: 
     """Write the sum of the sorted runs at a and b to `out`, and return its length."""
     a_end, b_end, at = a + a_length, b + b_length, out
     while (a < a_end) & (b < b_end):  # no branch on the data: it would be a coin toss
-        x, y = pool[np.uint64(a)], pool[np.uint64(b)]
-        pool[np.uint64(at)] = min(x, y)
+        x, y = pool[a], pool[b]
+        pool[at] = min(x, y)
         at += x != y
         a += x <= y
         b += y <= x
     if a == a_end:
         a, a_end = b, b_end
     while a < a_end:
-        pool[np.uint64(at)] = pool[np.uint64(a)]
+        pool[at] = pool[a]
         at += 1
         a += 1
     return at - out

@@ -21,6 +21,8 @@ FULL = -1
 CODES = 16
 #: An arrow is ~(kind * CODES + code), so none is below -ARROWS. A driver may count in the rest.
 ARROWS = 256
+#: A path this short is quicker to walk again than to write its answer along.
+SHORT_PATH = 4
 
 
 class Paths(NamedTuple):
@@ -40,24 +42,24 @@ def arrow(codes: Array, paths: Paths, kind: int, corner: int, anchor: int) -> np
     """A cell's arrow if this corner is its last vertex, else 0."""
     offset, word = paths.corners[kind, corner, 0], paths.corners[kind, corner, 1]
     shift = np.uint32(paths.corners[kind, corner, 2] & 31)
-    code = np.int32(np.uint32(codes[word, np.uint64(anchor + offset)] >> shift) & (CODES - 1))
+    code = np.int32(np.uint32(codes[word, anchor + offset] >> shift) & (CODES - 1))
     return np.int32(~(kind * CODES + code) if code else EMPTY)
 
 
 @shared
-def home_slot(paths: Paths, name: int) -> np.uint64:
-    return np.uint64((name >> POSITION_BITS) + paths.home[name & POSITION_MASK])
+def home_slot(paths: Paths, name: int) -> int:
+    return (name >> POSITION_BITS) + paths.home[name & POSITION_MASK]
 
 
 @shared
 def incident_slot(paths: Paths, name: int, i: int) -> int:
-    return (name >> POSITION_BITS) + paths.incident[name & POSITION_MASK, np.uint64(i)]
+    return (name >> POSITION_BITS) + paths.incident[name & POSITION_MASK, i]
 
 
 @shared
 def next_slot(paths: Paths, slot: int, pending: int, i: int) -> int:
     """The i-th slot that the arrow `pending` leads to from `slot`."""
-    return slot + paths.onward[np.uint64(~pending & (ARROWS - 1)), np.uint64(i)]
+    return slot + paths.onward[~pending & (ARROWS - 1), i]
 
 
 @shared
@@ -66,16 +68,16 @@ def flow_end(paths: Paths, memo: Array, start: int) -> int:
 
     Threads that race here all write the same answers.
     """
-    slot = start
-    answer = memo[np.uint64(slot)]
+    slot, steps = start, 0
+    answer = memo[slot]
     while answer < 0:
-        slot = next_slot(paths, slot, answer, 0)
-        answer = memo[np.uint64(slot)]
-    pending = memo[np.uint64(start)]
+        slot, steps = next_slot(paths, slot, answer, 0), steps + 1
+        answer = memo[slot]
+    pending = memo[start] if steps > SHORT_PATH else EMPTY
     while pending < 0:
-        memo[np.uint64(start)] = answer
+        memo[start] = answer
         start = next_slot(paths, start, pending, 0)
-        pending = memo[np.uint64(start)]
+        pending = memo[start]
     return answer
 
 
@@ -87,12 +89,12 @@ def trivial_sum(a: int, b: int) -> bool:
 
 @shared
 def room_for_sum(pool: Array, a: int, b: int) -> int:
-    return 1 + np.int64(pool[np.uint64(a)]) + pool[np.uint64(b)]
+    return 1 + np.int64(pool[a]) + pool[b]
 
 
 @shared
 def write_sum(pool: Array, a: int, b: int, at: int) -> int:
     """Write the sum of two sets at `at`, and return its handle."""
-    length = add_columns(pool, a + 1, pool[np.uint64(a)], b + 1, pool[np.uint64(b)], at + 1)
-    pool[np.uint64(at)] = length
+    length = add_columns(pool, a + 1, pool[a], b + 1, pool[b], at + 1)
+    pool[at] = length
     return at if length else EMPTY

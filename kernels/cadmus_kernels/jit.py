@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import compiler
 from numba.core.compiler_lock import global_compiler_lock
+from numba.cpython import slicing
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -48,7 +49,27 @@ class _Compiler(compiler.Compiler):
             listener()
         # With 26 input streams, LLVM vectorises a loop only if told that arrays are distinct.
         self.state.flags.noalias = True
-        return super().compile_extra(func)
+        with _no_negative_indices():
+            return super().compile_extra(func)
+
+
+@contextlib.contextmanager
+def _no_negative_indices() -> Iterator[None]:
+    """No kernel counts from the end of an array, so leave out Numba's check at every access.
+
+    It costs a fifth of the time, and keeps loops from vectorising. Numba has no option for this.
+    The compiler lock is held, and functions of other packages keep their check.
+    """
+    check = slicing.fix_index
+
+    def fix_index(builder: Any, index: Any, size: Any) -> Any:
+        return index if "cadmus_kernels" in builder.function.name else check(builder, index, size)
+
+    slicing.fix_index = fix_index
+    try:
+        yield
+    finally:
+        slicing.fix_index = check
 
 
 @functools.cache

@@ -75,22 +75,19 @@ class Placement(NamedTuple):
 
 @shared
 def is_vertex(voxels: Voxels, v: int) -> bool:
-    key = voxels.keys[np.uint64(v)]
+    key = voxels.keys[v]
     return (key != voxels.absent) & (key != -voxels.absent)
 
 
 @shared
 def lower_of_pair(voxels: Voxels, v: int, pair: int) -> np.uint32:
-    """The bits of those of two opposite neighbours that come before v.
-
-    Unsigned indices spare Numba's check for negative ones, which lets the loads vectorise.
-    """
+    """The bits of those of two opposite neighbours that come before v."""
     keys, neighbours = voxels.keys, voxels.neighbours
-    key, distance = keys[np.uint64(v)], np.int64(neighbours[pair, 0])
+    key, distance = keys[v], np.int64(neighbours[pair, 0])
     earlier, later = neighbours[pair, 1], neighbours[pair, 2]
     return np.uint32(
-        (earlier if keys[np.uint64(v - distance)] <= key else np.uint32(0))
-        | (later if keys[np.uint64(v + distance)] < key else np.uint32(0))
+        (earlier if keys[v - distance] <= key else np.uint32(0))
+        | (later if keys[v + distance] < key else np.uint32(0))
     )
 
 
@@ -185,7 +182,7 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
 @shared
 def table_row(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
     """The row of a tabulated matching for these lower neighbours. Row 0 is an empty star."""
-    cuts = np.uint32(voxels.sites[np.uint64(v)] & CUT_BITS)
+    cuts = np.uint32(voxels.sites[v] & CUT_BITS)
     row = np.uint32(np.uint32(cuts << np.uint32(2 * len(voxels.neighbours))) | lower)
     return np.uint32(row + 1 if is_vertex(voxels, v) else 0)
 
@@ -206,10 +203,10 @@ def describe_cell(
     row = np.uint32(v - block_start) // np.uint32(placement.row_length)
     along = v - block_start - np.int64(row) * placement.row_length
     voxel = block_index + placement.row_index[row] + along * placement.step
-    site = np.int64(voxels.sites[np.uint64(v)])
+    site = np.int64(voxels.sites[v])
     cuts = site & tables.flat[position]
     copies = (1 + (cuts & 1)) << ((cuts >> 1 & 1) + (cuts >> 2 & 1) + (cuts >> 3))
-    at = np.uint64(at)
-    cells[at, KEY] = wide_key(voxels.keys[np.uint64(v)], voxels.absent)
+    at = at
+    cells[at, KEY] = wide_key(voxels.keys[v], voxels.absent)
     cells[at, UID] = voxel << POSITION_BITS | position
     cells[at, SHARE] = 1 if (site >> 4) & cuts else 1 - copies

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cadmus_kernels.cells import NONE, Ledger, Wanted
+from cadmus_kernels.cells import Ledger, Wanted
 from cadmus_kernels.columns import Matrix
 from cadmus_kernels.cpu import reduction, residual, union_find
 from cadmus_kernels.cpu.bits import empty_bit_tree
@@ -23,8 +23,7 @@ class CpuEngine:
         ledger = Ledger(
             cells, self._take("fate", len(cells), np.uint8), self._take("low", len(cells), np.int32)
         )
-        ledger.fate.fill(0)
-        ledger.partner.fill(NONE)
+        residual.open_ledger(ledger)
         return ledger
 
     def ends_of(self, graph: Graph, entries: Array) -> Array:

@@ -1,7 +1,6 @@
 """Working memory that a thread keeps from one block to the next."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,13 +23,14 @@ class Scratch:
 
     def take(self, name: str, shape: int | tuple[int, ...], dtype: Any) -> Array:
         """An array of garbage, valid until the same name is taken again."""
-        size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+        try:
+            return np.ndarray(shape, dtype, self._buffers[name])
+        except (KeyError, TypeError):  # there is none yet, or it is too small
+            size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size > MOST_KEPT_BYTES:
             return np.empty(shape, dtype)
-        buffer = self._buffers.get(name)
-        if buffer is None or len(buffer) < size:
-            buffer = self._buffers[name] = np.empty(size + size // 2, np.uint8)
-        return np.ndarray(shape, dtype, buffer)
+        self._buffers[name] = np.empty(size + size // 2 + 1, np.uint8)
+        return np.ndarray(shape, dtype, self._buffers[name])
 
     def sort_space(self, n: int) -> SortSpace:
         return SortSpace(

@@ -23,7 +23,9 @@ class CudaEngine:
         self._device, self._launch, self._profile = device, device.launch, profile
 
     def open_ledger(self, cells: Any) -> Ledger:
-        return Ledger(cells, xp.zeros(len(cells), xp.uint8), xp.full(len(cells), NONE, xp.int32))
+        ledger = Ledger(cells, xp.empty(len(cells), xp.uint8), xp.empty(len(cells), xp.int32))
+        self._launch(residual.open_ledger, len(cells), ledger)
+        return ledger
 
     def ends_of(self, graph: Graph, entries: Any) -> Any:
         ends, seen = xp.full((graph.edges, 2), NONE, xp.int32), xp.zeros(graph.edges, xp.int32)

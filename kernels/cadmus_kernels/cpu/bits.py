@@ -48,9 +48,9 @@ def empty_bit_tree(rows: int) -> BitTree:
 
 @shared
 def toggle(tree: BitTree, row: int) -> None:
-    tree.leaves[np.uint64(row >> 6)] ^= 1 << (row & 63)
-    tree.middle[np.uint64(row >> 12)] |= 1 << (row >> 6 & 63)
-    tree.top[np.uint64(row >> 18)] |= 1 << (row >> 12 & 63)
+    tree.leaves[row >> 6] ^= 1 << (row & 63)
+    tree.middle[row >> 12] |= 1 << (row >> 6 & 63)
+    tree.top[row >> 18] |= 1 << (row >> 12 & 63)
 
 
 @shared
@@ -58,19 +58,19 @@ def pop_low(tree: BitTree, bound: int) -> int:
     """Remove and return the least row, which is not below `bound`; NONE if there is none."""
     t = bound >> 18
     while t < len(tree.top):
-        top = tree.top[np.uint64(t)]
+        top = tree.top[t]
         if top == 0:
             t += 1
             continue
         m = t << 6 | trailing_zeros(top)
-        middle = tree.middle[np.uint64(m)]
+        middle = tree.middle[m]
         leaf = word = 0
         if middle:
             leaf = m << 6 | trailing_zeros(middle)
-            word = tree.leaves[np.uint64(leaf)]
-            rest = tree.leaves[np.uint64(leaf)] = word & (word - 1)
-            middle = tree.middle[np.uint64(m)] = middle & (middle - (rest == 0))
-        tree.top[np.uint64(t)] = top & (top - (middle == 0))
+            word = tree.leaves[leaf]
+            rest = tree.leaves[leaf] = word & (word - 1)
+            middle = tree.middle[m] = middle & (middle - (rest == 0))
+        tree.top[t] = top & (top - (middle == 0))
         if word:
             return leaf << 6 | trailing_zeros(word)
     return NONE

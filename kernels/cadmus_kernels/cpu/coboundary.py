@@ -43,7 +43,7 @@ def draw_arrows(codes: Array, paths: Paths, memo: Array) -> None:
             for corner in range(0, corners, 2):
                 other = min(corner + 1, corners - 1)
                 for i in range(length):
-                    slot = np.uint64(kind * voxels + start + i)
+                    slot = kind * voxels + start + i
                     found = arrow(codes, paths, kind, corner, start + i)
                     found |= arrow(codes, paths, kind, other, start + i)
                     memo[slot] = found | memo[slot] if corner else found
@@ -67,7 +67,7 @@ def find_ends(
         if has_edge(ledger, graph, edge):
             for side in range(2):
                 end = flow_end(paths, memo, incident_slot(paths, edges.names[i], side))
-                ends[np.uint64(edge - graph.first_edge), side] = end + NONE
+                ends[edge - graph.first_edge, side] = end + NONE
 
 
 @shared
@@ -77,7 +77,7 @@ def add_sets(pool: Array, used: int, a: int, b: int) -> tuple[int, int]:
         return a ^ b, used
     if used + room_for_sum(pool, a, b) > len(pool):
         return FULL, used
-    return write_sum(pool, a, b, used), used + 1 + pool[np.uint64(used)]
+    return write_sum(pool, a, b, used), used + 1 + pool[used]
 
 
 @shared
@@ -88,25 +88,30 @@ def resolve(paths: Paths, memo: Array, slot: int, stack: Array, pool: Array, use
     """
     depth = 0
     while True:
-        pending, waiting = memo[np.uint64(slot)], -1
+        pending, waiting, terms = memo[slot], -1, 0
         for i in range(len(paths.fan)):
             child = next_slot(paths, slot, pending, i)
-            waiting = max(waiting, child | ~(memo[np.uint64(child)] >> 31))  # -1 unless an arrow
+            waiting = max(waiting, child | ~(memo[child] >> 31))  # -1 unless it is an arrow
+            terms += memo[child] != EMPTY
         if waiting >= 0:
-            stack[np.uint64(depth)], slot = slot, waiting
+            # Most cells lead to one other only. They go on the stack as ~slot, and take its set.
+            stack[depth], slot = slot ^ -np.int64(terms == 1), waiting
             depth += 1
             continue
-        total = np.int64(memo[np.uint64(next_slot(paths, slot, pending, 0))])
+        total = np.int64(memo[next_slot(paths, slot, pending, 0)])
         for i in range(1, len(paths.fan)):
-            term = np.int64(memo[np.uint64(next_slot(paths, slot, pending, i))])
-            total, used = add_sets(pool, used, total, term)
+            total, used = add_sets(
+                pool, used, total, np.int64(memo[next_slot(paths, slot, pending, i)])
+            )
             if total == FULL:
                 return FULL
-        memo[np.uint64(slot)] = total
-        if depth == 0:
-            return used
-        depth -= 1
-        slot = stack[np.uint64(depth)]
+        slot = ~slot
+        while slot < 0:
+            memo[~slot] = total
+            if depth == 0:
+                return used
+            depth -= 1
+            slot = stack[depth]
 
 
 @compiled
@@ -132,15 +137,15 @@ def find_boundaries(
         total = EMPTY
         for side in range(paths.incident.shape[1] if has_row(ledger, rows.indices[i]) else 0):
             slot = incident_slot(paths, rows.names[i], side)
-            if memo[np.uint64(slot)] < 0:
+            if memo[slot] < 0:
                 used = resolve(paths, memo, slot, stack, pool, used)
                 if used == FULL:
                     return FULL
-            total, used = add_sets(pool, used, total, np.int64(memo[np.uint64(slot)]))
+            total, used = add_sets(pool, used, total, np.int64(memo[slot]))
             if total == FULL:
                 return FULL
         handles[i] = total
-        entries += pool[np.uint64(total)]
+        entries += pool[total]
     return entries
 
 
@@ -149,6 +154,6 @@ def list_entries(rows: Critical, pool: Array, handles: Array, entries: Array) ->
     at = 0
     for i in range(len(rows.names)):
         for j in range(handles[i] + 1, handles[i] + 1 + pool[handles[i]]):
-            entries[np.uint64(at), 0] = pool[np.uint64(j)]
-            entries[np.uint64(at), 1] = rows.indices[i]
+            entries[at, 0] = pool[j]
+            entries[at, 1] = rows.indices[i]
             at += 1

@@ -61,19 +61,19 @@ def _list_marked(found: Found, length: int) -> int:
     for group in range(0, length, 32):
         seen = np.uint32(0)
         for i in range(32):
-            seen |= found.marks[np.uint64(group + i)]
+            seen |= found.marks[group + i]
         if seen:
             for i in range(group, min(group + 32, length)):
-                found.marked[np.uint64(count)] = i
-                count += found.marks[np.uint64(i)] != 0
+                found.marked[count] = i
+                count += found.marks[i] != 0
     return count
 
 
 @shared
 def _note(found: Found, tables: StarTables, v: int, position: int) -> None:
-    dim = tables.dim[np.uint64(position)]
+    dim = tables.dim[position]
     at = found.count[dim]
-    found.names[dim, np.uint64(min(at, found.names.shape[1] - 1))] = v << POSITION_BITS | position
+    found.names[dim, min(at, found.names.shape[1] - 1)] = v << POSITION_BITS | position
     found.count[dim] = at + 1
 
 
@@ -82,7 +82,7 @@ def _clear_margins(codes: Array, margin: int) -> None:
     """The voxels at either end have no stars, and not all of their neighbours."""
     for word in range(len(codes)):
         for v in range(margin):
-            codes[word, v] = codes[word, np.uint64(codes.shape[1] - 1 - v)] = 0
+            codes[word, v] = codes[word, codes.shape[1] - 1 - v] = 0
 
 
 @compiled
@@ -97,7 +97,7 @@ def find_cubical(
         for i in range(length):
             found.marks[i] = cubical_lower_star(voxels, start + i)
         for i in range(length):
-            v = np.uint64(start + i)
+            v = start + i
             codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(
                 found.marks[i], voxels.sites[v]
             )
@@ -132,7 +132,7 @@ def find_tabulated(
             rows[i] = table_row(voxels, start + i, rows[i])
         for word in range(len(codes)):
             for i in range(length):
-                codes[word, np.uint64(start + i)] = book.codes[word, rows[i]]
+                codes[word, start + i] = book.codes[word, rows[i]]
         for i in range(length):
             found.marks[i] = book.counts[rows[i]]
         for j in range(_list_marked(found, length)):
@@ -179,10 +179,10 @@ def sort_cells(
     for dim in range(len(found.count)):
         count = found.count[dim]
         for i in range(count):
-            space.keys[0, i] = voxels.keys[np.uint64(found.names[dim, i] >> POSITION_BITS)]
+            space.keys[0, i] = voxels.keys[found.names[dim, i] >> POSITION_BITS]
         side = radix_sort(space, count)
         for i in range(count):
-            index[dim, np.uint64(space.order[side, i])] = first + i
+            index[dim, space.order[side, i]] = first + i
         for i in range(count):
             name = found.names[dim, i]
             describe_cell(voxels, tables, placement, name, 0, block_index, cells, index[dim, i])

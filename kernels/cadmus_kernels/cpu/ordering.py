@@ -35,9 +35,9 @@ def dualise(pairs: Array, ndim: int) -> None:
 
 
 @shared
-def _bucket(pairs: Array, i: int, shift: int) -> tuple[np.uint64, np.uint64]:
+def _bucket(pairs: Array, i: int, shift: int) -> tuple[int, int]:
     word = pairs[i, BIRTH_AT]
-    return np.uint64(word & POSITION_MASK), np.uint64(word >> (POSITION_BITS + shift))
+    return word & POSITION_MASK, word >> (POSITION_BITS + shift)
 
 
 @compiled
@@ -51,7 +51,7 @@ def deal(pairs: Array, shift: int, sign: int, cursors: Array, rows: Rows) -> Non
     """Write each pair at the cursor of its bucket. `sign` is -1 for superlevel sets."""
     for i in range(len(pairs)):
         bucket = _bucket(pairs, i, shift)
-        at = np.uint64(cursors[bucket])
+        at = cursors[bucket]
         cursors[bucket] += 1
         essential = pairs[i, DEATH_AT] == NONE
         rows.values[at, 0] = key_value(sign * pairs[i, BIRTH_KEY])
@@ -61,24 +61,30 @@ def deal(pairs: Array, shift: int, sign: int, cursors: Array, rows: Rows) -> Non
 
 
 @compiled
-def sort_bucket(rows: Rows, start: int, count: int, space: SortSpace, spare: Rows) -> None:
+def sort_buckets(rows: Rows, starts: Array, sizes: Array, space: SortSpace, spare: Rows) -> None:
+    for bucket in range(len(starts)):
+        _sort_bucket(rows, starts[bucket], sizes[bucket], space, spare)
+
+
+@shared
+def _sort_bucket(rows: Rows, start: int, count: int, space: SortSpace, spare: Rows) -> None:
     for i in range(count):
         space.keys[0, i] = rows.voxels[start + i, 0]
         for side in range(2):
             spare.values[i, side] = rows.values[start + i, side]
             spare.voxels[i, side] = rows.voxels[start + i, side]
     result = radix_sort(space, count)
-    keys, order = space.keys, space.order
+    order, voxels = space.order, spare.voxels
     for i in range(1, count):  # a voxel gives birth a few times at most: insertion sort
         j = i
         while (
             j > 0
-            and keys[result, j - 1] == keys[result, j]
-            and spare.voxels[order[result, j - 1], 1] > spare.voxels[order[result, j], 1]
+            and voxels[order[result, j - 1], 0] == voxels[order[result, j], 0]
+            and voxels[order[result, j - 1], 1] > voxels[order[result, j], 1]
         ):
             order[result, j - 1], order[result, j] = order[result, j], order[result, j - 1]
             j -= 1
     for i in range(count):
         for side in range(2):
-            rows.values[start + i, side] = spare.values[np.uint64(order[result, i]), side]
-            rows.voxels[start + i, side] = spare.voxels[np.uint64(order[result, i]), side]
+            rows.values[start + i, side] = spare.values[order[result, i], side]
+            rows.voxels[start + i, side] = spare.voxels[order[result, i], side]

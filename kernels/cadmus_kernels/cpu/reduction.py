@@ -3,8 +3,6 @@
 A kernel that runs out of room returns how far it came; the caller makes room and calls it again.
 """
 
-import numpy as np
-
 from ..cells import NONE, Ledger, has_column, has_row, is_shared
 from ..columns import Matrix, is_left_of, retire_pivot, survives_sparsify
 from ..jit import Array, compiled, shared
@@ -30,17 +28,17 @@ def gather_columns(
     for column in range(len(start)):
         length[column] = 0
     for i in range(len(entries)):
-        length[np.uint64(entries[i, 0] - first_column)] += 1
+        length[entries[i, 0] - first_column] += 1
     used = 0
     for column in range(len(start)):
         start[column], used = used, used + length[column]
         length[column] = 0
     for i in range(len(entries)):
         if has_column(ledger, entries[i, 0]) and has_row(ledger, entries[i, 1]):
-            column, row = np.uint64(entries[i, 0] - first_column), entries[i, 1] - first_row
-            head = np.uint64(start[column])
+            column, row = entries[i, 0] - first_column, entries[i, 1] - first_row
+            head = start[column]
             low = pool[head] if length[column] else row
-            pool[np.uint64(start[column] + length[column])] = max(low, row)
+            pool[start[column] + length[column]] = max(low, row)
             pool[head] = min(low, row)
             length[column] += 1
     count = 0
@@ -54,9 +52,9 @@ def gather_columns(
 @shared
 def _add_rest(tree: BitTree, matrix: Matrix, column: int) -> None:
     """Add a column without its low."""
-    start = matrix.start[np.uint64(column)]
-    for i in range(start + 1, start + matrix.length[np.uint64(column)]):
-        toggle(tree, matrix.pool[np.uint64(i)])
+    start = matrix.start[column]
+    for i in range(start + 1, start + matrix.length[column]):
+        toggle(tree, matrix.pool[i])
 
 
 @compiled
@@ -118,7 +116,7 @@ def sparsify(
             row = matrix.pool[matrix.start[column]]
             _add_rest(tree, matrix, column)
             while row != NONE:
-                pivot = matrix.pivot[np.uint64(row)]
+                pivot = matrix.pivot[row]
                 if pivot != NONE:
                     _add_rest(tree, matrix, pivot)
                 if survives_sparsify(column, pivot):

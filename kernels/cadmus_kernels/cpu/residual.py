@@ -10,10 +10,17 @@ from ..cells import (
     begins_pair,
     is_wanted,
     keep_entry,
+    open_cell,
     stays,
     write_pair,
 )
 from ..jit import Array, compiled
+
+
+@compiled
+def open_ledger(ledger: Ledger) -> None:
+    for cell in range(len(ledger.cells)):
+        open_cell(ledger, cell)
 
 
 @compiled

@@ -36,35 +36,43 @@ def _varying_bits(keys: Array, n: int) -> tuple[int, int, int]:
 
 @compiled
 def radix_sort(space: SortSpace, n: int) -> int:
-    """Sort the first n keys, and return which row of `keys` and `order` holds the result."""
+    """Find the order of the first n keys, which are used up. Return its row in `order`."""
     keys, order, counts = space
-    for i in range(n):
-        order[0, i] = i
-    if n < 2:
+    if n == 0:
         return 0
     least, low, high = _varying_bits(keys, n)
     widest = DIGIT_BITS if n > 2048 else 8 if n > 64 else 5
     passes = (high - low + widest - 1) // widest
     width = (high - low + passes - 1) // max(passes, 1)
     mask = (1 << width) - 1
+    # Where there is room, the index rides in the low half of the key's word.
+    packed = high - low <= 32
+    for i in range(n):
+        keys[0, i] = _digit(keys[0, i] - least, low, -1) << (32 if packed else 0) | (
+            i if packed else 0
+        )
+        order[0, i] = i
     for step in range(passes):
-        source, target, shift = step & 1, ~step & 1, low + step * width
+        source, target, shift = step & 1, ~step & 1, 32 * packed + step * width
         for digit in range(mask + 1):
             counts[digit] = 0
         for i in range(n):
-            counts[np.uint64(_digit(keys[source, i] - least, shift, mask))] += 1
+            counts[_digit(keys[source, i], shift, mask)] += 1
         total = 0
         for digit in range(mask + 1):
             counts[digit], total = total, total + counts[digit]
         for i in range(n):
             key = keys[source, i]
-            bucket = _digit(key - least, shift, mask)
-            at = np.uint64(counts[bucket])
-            counts[bucket] += 1
-            keys[target, at], order[target, at] = key, order[source, i]
+            at = counts[_digit(key, shift, mask)]
+            counts[_digit(key, shift, mask)] = at + 1
+            keys[target, at] = key
+            if not packed:
+                order[target, at] = order[source, i]
+    for i in range(n if packed else 0):
+        order[passes & 1, i] = keys[passes & 1, i] & 0x7FFFFFFF
     return passes & 1
 
 
 @shared
-def _digit(distance: int, shift: int, mask: int) -> np.uint64:
-    return np.uint64(distance) >> np.uint64(shift) & np.uint64(mask)
+def _digit(word: int, shift: int, mask: int) -> int:
+    return np.int64(np.uint64(word) >> np.uint64(shift)) & mask

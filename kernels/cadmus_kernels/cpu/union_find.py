@@ -1,7 +1,5 @@
 """Local reduction and sparsification of a graph, by union-find."""
 
-import numpy as np
-
 from ..cells import NONE, Ledger, is_shared
 from ..graph import (
     GROUND,
@@ -32,9 +30,9 @@ def ends_of_entries(graph: Graph, entries: Array, ends: Array) -> None:
 
 @shared
 def _find(parent: Array, node: int) -> int:
-    while parent[np.uint64(node)] != node:
-        above = parent[np.uint64(parent[np.uint64(node)])]
-        parent[np.uint64(node)] = above
+    while parent[node] != node:
+        above = parent[parent[node]]
+        parent[node] = above
         node = above
     return node
 

@@ -12,6 +12,7 @@ from ..cells import (
     Wanted,
     begins_pair,
     keep_entry,
+    open_cell,
     stays,
     write_pair,
 )
@@ -30,6 +31,11 @@ def _dim_of(first: Array, cell: int) -> int:
 @shared
 def _is_flagged(ends: Array, i: int) -> bool:
     return ends[i] > (ends[i - 1] if i else 0)
+
+
+@Kernel
+def open_ledger(cell: int, ledger: Ledger) -> None:
+    open_cell(ledger, cell)
 
 
 @Kernel
