@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmus_kernels import jit
+from cadmus_kernels import cache
 
 from .. import __version__, _jobs
 from .._distributed import mpi
@@ -90,5 +90,5 @@ def _report() -> str:
         f"{socket.gethostname()}\n"
         f"  cadmus-gpu {__version__}, Python {platform.python_version()}, {', '.join(installed)}\n"
         f"  MPI: {library}\n"
-        f"  cache: {jit.cache_directory() or 'no writable folder; set CADMUS_GPU_CACHE'}"
+        f"  cache: {cache.cache_directory() or 'no writable folder; set CADMUS_GPU_CACHE'}"
     )

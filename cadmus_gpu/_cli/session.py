@@ -5,7 +5,7 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
-from cadmus_kernels import jit
+from cadmus_kernels import cache, jit
 
 from .. import _jobs, _launcher
 from .._distributed import mpi
@@ -26,6 +26,8 @@ def ranks(args: argparse.Namespace) -> Iterator[Communicator]:
 def _say_compiling() -> None:
     jit.on_compile.clear()
     again = (
-        "later runs start at once" if jit.cache_directory() else "set CADMUS_GPU_CACHE to keep them"
+        "later runs start at once"
+        if cache.cache_directory()
+        else "set CADMUS_GPU_CACHE to keep them"
     )
     sys.stderr.write(f"cadmus-gpu: compiling kernels, for up to a minute; {again}.\n")

@@ -36,18 +36,25 @@ def _regroup(tree: Any, forced: int) -> list:
     return [members] if len(members) > (1 if forced > 0 else MERGE_ABOVE) else members
 
 
-class _Merge:
-    def __init__(self, size: int, parent: "_Merge | None", place: int) -> None:
+class _Group:
+    """Results that are to be merged, and where the merged one goes."""
+
+    def __init__(self, size: int, parent: "_Group | None", place: int) -> None:
         self.results: list[Any] = [None] * size
         self.missing = size
         self.parent, self.place = parent, place
+        self.depth: int = parent.depth + 1 if parent else 0
 
 
-def _tasks(node: Any, parent: _Merge, place: int) -> Iterator[tuple[Any, _Merge, int]]:
+#: A leaf to work on, or a complete `_Group`; then the group and place for the result.
+_Task = tuple[Any, _Group, int]
+
+
+def _leaf_tasks(node: Any, parent: _Group, place: int) -> Iterator[_Task]:
     if isinstance(node, list):
-        merge = _Merge(len(node), parent, place)
+        group = _Group(len(node), parent, place)
         for i, member in enumerate(node):
-            yield from _tasks(member, merge, i)
+            yield from _leaf_tasks(member, group, i)
     else:
         yield node, parent, place
 
@@ -61,25 +68,33 @@ def fold(
 ) -> T:
     """Apply `work` to the leaves in order. The thread that completes a group also merges it.
 
-    So few results wait at any time. Near the root, groups are small, to keep all threads busy.
+    So few results wait at any time. Near the root, groups are small, and are put off until the
+    leaves run out: they give the other threads something to do during the last chain of merges.
     """
-    root = _Merge(1, None, 0)
-    tasks = _tasks(_regroup(tree, threads.bit_length())[0], root, 0)
-    lock = threading.Lock()
+    root, top_levels = _Group(1, None, 0), threads.bit_length()
+    lock, put_off, leaves_done = threading.Lock(), [], threading.Event()
 
-    def finish(task: tuple[Any, _Merge, int]) -> None:
-        leaf, group, place = task
-        result = work(leaf)
+    def tasks() -> Iterator[_Task]:
+        yield from _leaf_tasks(_regroup(tree, top_levels)[0], root, 0)
+        with lock:
+            leaves_done.set()
+        yield from put_off
+
+    def finish(task: _Task) -> None:
         while True:
+            node, group, place = task
+            result = merge(node.results) if isinstance(node, _Group) else work(node)
             with lock:
                 group.results[place] = result
                 group.missing -= 1
                 if group.missing or group.parent is None:
                     return
-            results, group.results = group.results, []
-            result, group, place = merge(results), group.parent, group.place
+                task = group, group.parent, group.place
+                if threads > 1 and group.depth <= top_levels and not leaves_done.is_set():
+                    put_off.append(task)
+                    return
 
-    for_each(tasks, finish, threads, watch)
+    for_each(tasks(), finish, threads, watch)
     return root.results[0]
 
 

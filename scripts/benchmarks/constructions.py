@@ -47,6 +47,7 @@ def main() -> None:
         print_row(what, f"{a:.3f} s", peer, f"{b:.3f} s", f"{b / a:.1f}×")
 
     gudhi = CubicalPersistence([0, 1], input_type="top_dimensional_cells", homology_coeff_field=2)
+    gudhi.fit(None)
     for kind in ("smooth", "noise"):
         image = synthetic.field(kind, (2048, 2048))
         ours = partial(lambda image: [persistence(image, construction="T", **where)], image)

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from cadmus_gpu._distributed.mpi import MpiCommunicator
-from cadmus_kernels import jit
+from cadmus_kernels import cache
 from cadmus_kernels.cuda import launch
 
 from . import fake_cupy
@@ -60,10 +60,7 @@ def _compiled(kernel):
                     body(i, *args)
 
     run.__qualname__ = kernel.name
-    with jit.caching_in(jit.cache_directory()):
-        dispatcher = numba.njit(nogil=True, _nrt=False, cache=True)(run)
-    dispatcher.compile = jit.one_at_a_time(dispatcher.compile, jit.cache_directory())
-    return dispatcher
+    return cache.attach(numba.njit(nogil=True, _nrt=False)(run))
 
 
 def on_host(array):

@@ -7,7 +7,7 @@ from typing import Any
 
 from numba import config, cuda
 
-from .. import jit
+from .. import cache
 from ..jit import Array, shared
 
 THREADS_PER_BLOCK = 128
@@ -44,13 +44,8 @@ class Kernel:
 
     @functools.cached_property
     def _dispatcher(self) -> Any:
-        directory = jit.cache_directory()
-        if directory is None or SIMULATED:
-            return cuda.jit(self.entry)
-        with jit.caching_in(directory):
-            dispatcher = cuda.jit(self.entry, cache=True)
-        dispatcher.compile = jit.one_at_a_time(dispatcher.compile, directory)
-        return dispatcher
+        dispatcher = cuda.jit(self.entry)
+        return dispatcher if SIMULATED else cache.attach(dispatcher, on_cpu=False)
 
     def launch(self, items: int, args: tuple[Any, ...]) -> None:
         """Queue the kernel on the default stream. Device arrays must be contiguous, not empty."""
