@@ -40,7 +40,7 @@ class Span(NamedTuple):
     stop: int
     lower_cut: bool = False
     upper_cut: bool = False
-    seam: bool = False  #: the two layers that close a periodic axis: the last and the first
+    seam: bool = False  #: it closes a periodic axis: its last layer is the grid's first
 
 
 Block = tuple[Span, ...]
@@ -163,18 +163,25 @@ def block_edges(axes: Sequence[Axis], block: int | None, ranks: int, threads: in
 def _spans(axis: Axis, edge: int, forced: Iterable[int]) -> list[Span]:
     if not axis.connected:
         return [Span(i, min(i + edge, axis.stop)) for i in range(axis.start, axis.stop, edge)]
-    last = axis.stop - 1
+    last = axis.stop if axis.periodic else axis.stop - 1
     if last == axis.start:
         return [Span(axis.start, axis.stop)]
+    if axis.periodic:  # a block may not meet itself
+        edge = min(edge, -(-last // 2))
     cuts: list[int] = []
     for low, high in itertools.pairwise(sorted({axis.start, last, *forced})):
         parts = -(-(high - low) // edge)
         cuts += range(low, high, -(-(high - low) // parts))
-    spans = [
-        Span(low, high + 1, axis.periodic or low > axis.start, axis.periodic or high < last)
+    return [
+        Span(
+            low,
+            high + 1,
+            axis.periodic or low > axis.start,
+            axis.periodic or high < last,
+            high == axis.stop,
+        )
         for low, high in itertools.pairwise([*cuts, last])
     ]
-    return [*spans, Span(last, last + 2, True, True, seam=True)] if axis.periodic else spans
 
 
 def _count(region: Sequence[range]) -> int:

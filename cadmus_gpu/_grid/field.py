@@ -13,7 +13,7 @@ from .._distributed.comm import Communicator
 from .._errors import InputError, shape_text
 from .._options import Options
 from .cover import Axis, Block
-from .layout import Layout, layout_for
+from .layout import Layout, layout_for, strides_of
 from .source import Box, Source, box_shape, intersect, relative
 from .stencil import stencil_for
 from .values import float_type, inexact, key_rule, may_round
@@ -67,7 +67,7 @@ class Field:
                 Axis(-pad, length + pad, periodic[a], a in connected, source.chunks[a])
             )
             self._lengths.append(length)
-        self._strides = [math.prod(self._lengths[a + 1 :]) for a in range(len(self.axes))]
+        self._strides = strides_of(self._lengths)
 
     def _check_shape(self) -> None:
         name, shape = self.source.name, self.image_shape
@@ -96,19 +96,13 @@ class Field:
     def tiled(self) -> bool:
         return not all(source.resident for source in (self.source, self.exclude) if source)
 
-    def layout(self, block: Block, room: tuple[int, ...] | None = None) -> Layout:
-        """The layout of a block, or one of the shape `room` that it fits in."""
-        steps = tuple(
-            stride * (length - 1 if span.seam else 1)
-            for span, stride, length in zip(block, self._strides, self._lengths, strict=True)
-        )
-        shape = room or tuple(span.stop - span.start for span in block)
-        return layout_for(self.stencil, shape, tuple(span.seam for span in block), steps)
+    def layout(self, shape: tuple[int, ...]) -> Layout:
+        """The layout for blocks of this shape, or smaller ones."""
+        return layout_for(self.stencil, shape, tuple(self._lengths))
 
     def first_index(self, block: Block) -> int:
-        """The global index of the voxel that comes first in the block's memory."""
-        spans = zip(block, self._strides, strict=True)
-        return sum(span.start * stride for span, stride in spans if not span.seam)
+        """The global index of the block's first voxel."""
+        return sum(span.start * stride for span, stride in zip(block, self._strides, strict=True))
 
     @property
     def voxels(self) -> int:

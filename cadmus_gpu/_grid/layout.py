@@ -2,55 +2,58 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from cadmus_kernels.flow import Paths
 from cadmus_kernels.jit import Array
-from cadmus_kernels.stars import OUTSIDE, Placement
+from cadmus_kernels.stars import BEFORE_SEAM, BEYOND_SEAM, CUT_BITS, LOWER_CUT, OUTSIDE, Placement
 
-from .cover import Block
-from .stencil import Routes, Stencil
+from .cover import Block, Span
+from .stencil import Point, Routes, Stencil
 
 
 class Layout:
-    """A flat array with room for `shape` voxels inside a border.
+    """A flat array with room for `shape` voxels inside a border, for a grid of these `lengths`."""
 
-    The seam of a periodic axis is stored mirrored, the first layer before the last. Memory order
-    then agrees with global order, and the stencil simply has a negative stride on that axis.
-    """
-
-    def __init__(
-        self,
-        stencil: Stencil,
-        shape: tuple[int, ...],
-        mirrored: tuple[bool, ...],
-        index_steps: tuple[int, ...],
-    ) -> None:
+    def __init__(self, stencil: Stencil, shape: tuple[int, ...], lengths: tuple[int, ...]) -> None:
         self.stencil = stencil
-        self.mirrored = mirrored
-        self._stacked = len(shape) - stencil.ndim
-        self._border = [0] * self._stacked + [1] * stencil.ndim
+        stacked = len(shape) - stencil.ndim
+        self._border = [0] * stacked + [1] * stencil.ndim
         self.padded = tuple(n + 2 * border for n, border in zip(shape, self._border, strict=True))
         self.size = math.prod(self.padded)
-        strides = np.array(
-            [
-                math.prod(self.padded[a + 1 :]) * (-1 if flip else 1)
-                for a, flip in enumerate(mirrored)
-            ]
-        )[self._stacked :]
-        self.margin = int(np.abs(strides).sum())
-        self.tips = np.array(stencil.tips) @ strides
-        bits = {int(point @ strides): bit for point, bit in stencil.neighbour_bit.items()}
-        fits = stencil.bitwise or stencil.tabulated  # other stars have more neighbours than bits
-        pairs = [(d, bits[-d], bits[d]) for d in bits if d > 0 and fits]
-        self.neighbours = np.array(pairs, np.uint32).reshape(-1, 3)
-        self._strides = strides
+        self._strides = strides = np.array(strides_of(self.padded)[stacked:])
+        self.margin = int(strides.sum())
         self.paths = self.paths_for(self.size)
-        rows = np.zeros(1, np.int64)
-        for n, border, step in zip(self.padded[:-1], self._border, index_steps, strict=False):
+
+        def first_axis_bit(point: Point) -> int:
+            return 1 << int(np.flatnonzero(point)[0]) if any(point) else 0
+
+        forward = {point: point > stencil.origin for point in stencil.tips}
+        self.tips = np.array(
+            [
+                (
+                    tip @ strides,
+                    first_axis_bit(tip) << (BEFORE_SEAM if forward[tip] else BEYOND_SEAM),
+                )
+                for tip in stencil.tips
+            ]
+        )
+        bit = stencil.neighbour_bit if stencil.bitwise or stencil.tabulated else {}
+        pairs = [
+            (point @ strides, bit[tuple(-x for x in point)], bit[point], first_axis_bit(point))
+            for point in bit
+            if forward[point]
+        ]
+        self.neighbours = np.array(pairs, np.uint32).reshape(-1, 4)
+
+        steps, rows = strides_of(lengths), np.full(1, -1)
+        for n, border, step in zip(self.padded[:-1], self._border, steps, strict=False):
             rows = np.add.outer(rows, (np.arange(n) - border) * step).ravel()
-        self.placement = Placement(rows - index_steps[-1], self.padded[-1], index_steps[-1])
+        beyond = np.arange(CUT_BITS + 1)[:, None] >> np.arange(stencil.ndim) & 1
+        laps = beyond @ np.multiply(lengths, steps)[stacked:]
+        self.placement = Placement(rows, self.padded[-1], laps)
 
     def paths_for(self, voxels: int) -> dict[int, Paths]:
         """By dimension, for blocks one after another that have this many voxels in all."""
@@ -58,37 +61,43 @@ class Layout:
         return {dim: _paths(routes, weights) for dim, routes in self.stencil.routes.items()}
 
     def window(self, block: Block) -> tuple[slice, ...]:
-        """Where a block's voxels are in an array of shape `padded`, in the grid's direction."""
+        """Where a block's voxels are in an array of shape `padded`."""
         return tuple(
-            slice(2, 0, -1) if span.seam else slice(border, border + span.stop - span.start)
+            slice(border, border + span.stop - span.start)
             for span, border in zip(block, self._border, strict=True)
         )
 
     def sites(self, block: Block) -> Array:
-        """Each voxel's site byte, which says what cuts it is on."""
-        return _sites(self, tuple(s._replace(start=0, stop=s.stop - s.start) for s in block))
+        """For each voxel, what cuts and seams it is at."""
+        return _sites(self, tuple(Span(0, span.stop - span.start, *span[2:]) for span in block))
 
 
 layout_for = functools.lru_cache(maxsize=128)(Layout)
 
 
-@functools.lru_cache(maxsize=128)
+def strides_of(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+@functools.lru_cache(maxsize=64)
 def _sites(layout: Layout, block: Block) -> Array:
-    sites = np.full(layout.padded, OUTSIDE, np.uint8)
+    sites = np.full(layout.padded, OUTSIDE, np.uint16)
     inner = sites[layout.window(block)]
     inner[...] = 0
     for axis in range(-layout.stencil.ndim, 0):
         bit, layers = 1 << (layout.stencil.ndim + axis), np.moveaxis(inner, axis, 0)
         if block[axis].lower_cut:
-            layers[0] |= bit | bit << 4
+            layers[0] |= bit | bit << LOWER_CUT
         if block[axis].upper_cut:
             layers[-1] |= bit
+        if block[axis].seam:
+            layers[-2] |= bit << BEFORE_SEAM
+            layers[-1] |= bit << BEYOND_SEAM
     return sites.ravel()
 
 
 def _paths(routes: Routes, weights: Array) -> Paths:
     offsets = routes.corners @ weights[:-1]
     corners = np.stack([offsets, routes.fields >> 5, routes.fields & 31], axis=-1)
-    corners = np.take_along_axis(corners, np.argsort(offsets)[..., None], axis=1)
     onward, home, incident = ((cells @ weights).astype(np.int32) for cells in routes[2:])
     return Paths(corners.astype(np.int32), onward, home, incident, (0,) * onward.shape[1])

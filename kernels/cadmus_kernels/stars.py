@@ -1,8 +1,8 @@
 """Lower stars, and the matching that cancels cells inside each of them.
 
-A block is a flat array with a border of absent voxels, laid out so that the flat index breaks ties
-between equal keys as the global index does. A cell is named by its last vertex and its *position*
-in that vertex's star.
+A block is a flat array with a border of absent voxels. Its index breaks ties between equal keys as
+the global index does, except across the *seam* of a periodic axis, where the first layer follows
+the last. A cell is named by its last vertex and its *position* in that vertex's star.
 
 A matched star is a few words of *codes*: four bits for each position, which say where the flow
 goes on from that cell, or 0 if nowhere. The 3D cubical star is matched with bit operations. Any
@@ -18,10 +18,12 @@ from .cells import KEY, POSITION_BITS, POSITION_MASK, SHARE, UID
 from .jit import Array, shared
 from .keys import wide_key
 
-# A voxel's *site* byte has bit a set on a cut across axis a, and bit a + 4 too if that cut is the
-# block's lower one, where the neighbour owns the cells. No real site looks like this one:
-OUTSIDE = 0xF0
+# A voxel's *site* has four groups of bits, with a bit for each axis: it is on a cut; that cut is
+# the block's lower one, whose cells the neighbour owns; it is just before the seam; or beyond it.
 CUT_BITS = 0x0F
+LOWER_CUT, BEFORE_SEAM, BEYOND_SEAM = 4, 8, 12
+#: The border. No real site looks like this.
+OUTSIDE = CUT_BITS << LOWER_CUT
 
 # Position 9z + 3y + x of the cubical star reaches back (0), is flat (1) or reaches forward (2)
 # on each axis. These are the positions that are flat on z, on y and on x.
@@ -41,8 +43,8 @@ class Voxels(NamedTuple):
 
     keys: Array
     sites: Array
-    #: For each pair of opposite neighbours: their distance in memory, then the bits of the
-    #: earlier and of the later one.
+    #: For each pair of opposite neighbours: their distance in memory, the bits of the earlier and
+    #: of the later one, and the bit of the first axis on which they differ.
     neighbours: Array
     absent: int
 
@@ -70,7 +72,7 @@ class Placement(NamedTuple):
 
     row_index: Array  #: the global index of each row's start, relative to the block's
     row_length: int
-    step: int  #: the change of global index along a row
+    laps: Array  #: by the bits of the seams that a voxel is beyond: how far its index falls back
 
 
 @shared
@@ -110,15 +112,31 @@ def _close(star: np.uint32, flat: int, shift: int) -> np.uint32:
 
 
 @shared
-def cubical_lower_star(voxels: Voxels, v: int) -> np.uint32:
-    lower = np.uint32(
+def cubical_lower_neighbours(voxels: Voxels, v: int) -> np.uint32:
+    return np.uint32(
         _lower_of_four_pairs(voxels, v, 0)
         | _lower_of_four_pairs(voxels, v, 4)
         | _lower_of_four_pairs(voxels, v, 8)
         | lower_of_pair(voxels, v, 12)
-        | 1 << VERTEX
     )
-    star = _close(_close(_close(lower, FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
+
+
+@shared
+def seam_ties(voxels: Voxels, v: int) -> np.uint32:
+    """The bits that `lower_of_pair` gets wrong: equal neighbours across a seam."""
+    keys, neighbours, site, wrong = voxels.keys, voxels.neighbours, np.int64(voxels.sites[v]), 0
+    for pair in range(len(neighbours) if site >> BEFORE_SEAM else 0):
+        distance, axis = np.int64(neighbours[pair, 0]), np.int64(neighbours[pair, 3])
+        if site >> BEYOND_SEAM & axis and keys[v - distance] == keys[v]:
+            wrong |= np.int64(neighbours[pair, 1])
+        if site >> BEFORE_SEAM & axis and keys[v + distance] == keys[v]:
+            wrong |= np.int64(neighbours[pair, 2])
+    return np.uint32(wrong)
+
+
+@shared
+def cubical_lower_star(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
+    star = _close(_close(_close(np.uint32(lower | 1 << VERTEX), FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
     return star if is_vertex(voxels, v) else np.uint32(0)
 
 
@@ -188,25 +206,22 @@ def table_row(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
 
 
 @shared
-def describe_cell(
-    voxels: Voxels,
-    tables: StarTables,
-    placement: Placement,
-    name: int,
-    block_start: int,
-    block_index: int,
-    cells: Array,
-    at: int,
-) -> None:
-    """Fill a row of the cell table for the cell `name`, which is (vertex, position) packed."""
-    v, position = name >> POSITION_BITS, name & POSITION_MASK
+def index_in_block(voxels: Voxels, placement: Placement, v: int, block_start: int) -> int:
+    """A voxel's global index, less that of the first voxel of its block."""
     row = np.uint32(v - block_start) // np.uint32(placement.row_length)
     along = v - block_start - np.int64(row) * placement.row_length
-    voxel = block_index + placement.row_index[row] + along * placement.step
+    return placement.row_index[row] + along - placement.laps[voxels.sites[v] >> BEYOND_SEAM]
+
+
+@shared
+def describe_cell(
+    voxels: Voxels, tables: StarTables, name: int, voxel: int, cells: Array, at: int
+) -> None:
+    """Fill a row of the cell table for `name`, which is (vertex, position) packed."""
+    v, position = name >> POSITION_BITS, name & POSITION_MASK
     site = np.int64(voxels.sites[v])
-    cuts = site & tables.flat[position]
+    cuts = site & np.int64(tables.flat[position])
     copies = (1 + (cuts & 1)) << ((cuts >> 1 & 1) + (cuts >> 2 & 1) + (cuts >> 3))
-    at = at
     cells[at, KEY] = wide_key(voxels.keys[v], voxels.absent)
     cells[at, UID] = voxel << POSITION_BITS | position
-    cells[at, SHARE] = 1 if (site >> 4) & cuts else 1 - copies
+    cells[at, SHARE] = 1 if (site >> LOWER_CUT) & cuts else 1 - copies

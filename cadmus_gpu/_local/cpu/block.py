@@ -25,7 +25,7 @@ class MorseBlock:
         self, field: Field, patch: Patch, block: Block, goal: Goal, scratch: Scratch
     ) -> None:
         self._scratch = scratch
-        self._layout = layout = field.layout(block)
+        self._layout = layout = field.layout(tuple(span.stop - span.start for span in block))
         sites = layout.sites(block)
         values = scratch.take("values", layout.padded, field.floats)
         field.stage(patch, block, values[layout.window(block)])
@@ -34,6 +34,7 @@ class MorseBlock:
         field.note_keys(critical.make_keys(keys, sites, field.rule, last), int(last[0]))
         self._voxels = Voxels(keys, sites, layout.neighbours, field.rule.absent)
         self._codes = scratch.take("codes", (layout.stencil.words, layout.size), np.uint32)
+        self._wraps = any(span.seam for span in block)
         found = self._find_critical(layout.size // 2 + 1)
         if found.count.max() >= found.names.shape[1]:
             found = self._find_critical(int(found.count.max()) + 1)
@@ -42,13 +43,16 @@ class MorseBlock:
         self.first = tuple(itertools.accumulate(counts, initial=0))
         self.cells = scratch.take("cells", (self.first[-1], 3), np.int64)
         index = scratch.take("index", (len(counts), max(counts)), np.int32)
+        space = scratch.sort_space(max(counts))
+        if self._wraps:
+            critical.sort_by_uid(self._voxels, layout.placement, found, space)
         critical.sort_cells(
             self._voxels,
             layout.stencil.tables,
             layout.placement,
             field.first_index(block),
             found,
-            scratch.sort_space(max(counts)),
+            space,
             self.cells,
             index,
         )
@@ -64,10 +68,12 @@ class MorseBlock:
         )
         voxels, codes, tables = self._voxels, self._codes, stencil.tables
         if stencil.bitwise:
-            critical.find_cubical(voxels, layout.margin, tables, codes, found)
+            critical.find_cubical(voxels, layout.margin, self._wraps, tables, codes, found)
         elif stencil.tabulated:
             rows = take("rows", critical.RUN, np.uint32)
-            critical.find_tabulated(voxels, layout.margin, tables, stencil.book, rows, codes, found)
+            critical.find_tabulated(
+                voxels, layout.margin, self._wraps, tables, stencil.book, rows, codes, found
+            )
         else:
             partners = take("rows", len(layout.tips), np.uint8)
             critical.find_one_by_one(voxels, layout.tips, tables, partners, codes, found)

@@ -89,7 +89,7 @@ class _Stream:
         stencil = field.stencil
         self._book = None if stencil.bitwise else device.upload_all(stencil.book)
         voxels = min(device.free_bytes() // BYTES_PER_VOXEL, MOST_BATCH_VOXELS)
-        self._most_blocks = max(voxels // feed.block_size, 1)
+        self._most_blocks = max(voxels // feed.layout.size, 1)
         self._pairs: list[Array] = []
         #: Each is less than half the size of the one before, so no cell is merged often.
         self._residuals: list[Residual] = []
@@ -134,7 +134,7 @@ class _Stream:
             cells = MorseBatch(
                 self._device,
                 self._field,
-                batch.layout,
+                self._feed.layout,
                 batch.blocks,
                 self._feed.upload(batch),
                 self._book,

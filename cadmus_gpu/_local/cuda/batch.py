@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cadmus_kernels.cells import NONE, Ledger
+from cadmus_kernels.cells import KEY, NONE, POSITION_MASK, UID, Ledger
 from cadmus_kernels.cuda import coboundary, critical
 from cadmus_kernels.cuda.launch import Kernel
 from cadmus_kernels.cuda.work import Arena, Queue
@@ -55,26 +55,19 @@ class MorseBatch:
         )
         names = self._find_critical(voxels, field, layout, book)
 
-        tables = device.upload_all(layout.stencil.tables)
-        keys, dims = xp.empty(len(names), voxels.keys.dtype), xp.empty(len(names), xp.uint8)
-        device.launch(critical.sort_keys, len(names), voxels, tables, names, keys, dims)
-        order = device.order(dims, keys)  # stable, so each block's ties stay in the order of uids
+        tables, placement = device.upload_all((layout.stencil.tables, layout.placement))
+        starts = device.upload(np.array([field.first_index(block) for block in blocks]))
+        cells = xp.empty((len(names), 3), xp.int64)
+        device.launch(
+            critical.describe_cells, len(names), voxels, tables, placement, starts, names, cells
+        )
+        # The sort is stable, and only a seam takes a block's names out of the order of uids.
+        dims, ties = tables.dim[names & POSITION_MASK], [cells[:, UID]] * any(field.periodic)
+        order = device.order(dims, cells[:, KEY], *ties)
         first = device.read(device.first_of_each(dims[order], goal.top + 2))
         start, stop = first[goal.cell_dims.start], first[goal.cell_dims.stop]
         self.first = tuple(min(max(at, start), stop) - start for at in first)
-        self._names = names[order[start:stop]]
-        self.cells = xp.empty((stop - start, 3), xp.int64)
-        first_indices = device.upload(np.array([field.first_index(block) for block in blocks]))
-        device.launch(
-            critical.describe_cells,
-            len(self.cells),
-            voxels,
-            tables,
-            device.upload_all(layout.placement),
-            first_indices,
-            self._names,
-            self.cells,
-        )
+        self._names, self.cells = names[order[start:stop]], cells[order[start:stop]]
 
     def _find_critical(self, voxels: Voxels, field: Field, layout: Layout, book: Any) -> Any:
         device, size = self._device, self._size

@@ -36,10 +36,9 @@ def draw_arrows(codes: Array, paths: Paths, memo: Array) -> None:
     """Start each slot as its cell's arrow, taking the corners two at a time."""
     use_widest_vectors()
     voxels, corners = codes.shape[1], paths.corners.shape[1]
-    for run in range(0, voxels, RUN):
+    for start in range(0, voxels, RUN):
         for kind in range(len(paths.corners)):
-            start = max(run, -paths.corners[kind, 0, 0])
-            length = min(run + RUN, voxels - paths.corners[kind, corners - 1, 0]) - start
+            length = min(start + RUN, voxels - paths.corners[kind, corners - 1, 0]) - start
             for corner in range(0, corners, 2):
                 other = min(corner + 1, corners - 1)
                 for i in range(length):

@@ -8,16 +8,20 @@ from ..cells import POSITION_BITS
 from ..jit import Array, compiled, shared
 from ..keys import KeyRule, block_key, is_nan, order_key
 from ..stars import (
+    BEFORE_SEAM,
     OUTSIDE,
     Placement,
     StarBook,
     StarTables,
     Voxels,
+    cubical_lower_neighbours,
     cubical_lower_star,
     describe_cell,
+    index_in_block,
     is_vertex,
     lower_of_pair,
     match_cubical_star,
+    seam_ties,
     table_row,
 )
 from .bits import trailing_zeros, use_widest_vectors
@@ -85,9 +89,16 @@ def _clear_margins(codes: Array, margin: int) -> None:
             codes[word, v] = codes[word, codes.shape[1] - 1 - v] = 0
 
 
+@shared
+def _mend_seams(voxels: Voxels, start: int, length: int, lower: Array) -> None:
+    for i in range(length):
+        if voxels.sites[start + i] >> BEFORE_SEAM:
+            lower[i] ^= seam_ties(voxels, start + i)
+
+
 @compiled
 def find_cubical(
-    voxels: Voxels, margin: int, tables: StarTables, codes: Array, found: Found
+    voxels: Voxels, margin: int, wraps: bool, tables: StarTables, codes: Array, found: Found
 ) -> None:
     """Match the 3D cubical stars of a block."""
     use_widest_vectors()
@@ -95,12 +106,12 @@ def find_cubical(
     for start in range(margin, len(voxels.keys) - margin, RUN):
         length = min(RUN, len(voxels.keys) - margin - start)
         for i in range(length):
-            found.marks[i] = cubical_lower_star(voxels, start + i)
+            found.marks[i] = cubical_lower_neighbours(voxels, start + i)
+        _mend_seams(voxels, start, length if wraps else 0, found.marks)
         for i in range(length):
             v = start + i
-            codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(
-                found.marks[i], voxels.sites[v]
-            )
+            star = cubical_lower_star(voxels, v, found.marks[i])
+            codes[0, v], codes[1, v], found.marks[i] = match_cubical_star(star, voxels.sites[v])
         for j in range(_list_marked(found, length)):
             i = found.marked[j]
             positions = np.int64(found.marks[i])
@@ -113,6 +124,7 @@ def find_cubical(
 def find_tabulated(
     voxels: Voxels,
     margin: int,
+    wraps: bool,
     tables: StarTables,
     book: StarBook,
     rows: Array,
@@ -128,6 +140,7 @@ def find_tabulated(
             for i in range(length):
                 lower = lower_of_pair(voxels, start + i, pair)
                 rows[i] = rows[i] | lower if pair else lower
+        _mend_seams(voxels, start, length if wraps else 0, rows)
         for i in range(length):
             rows[i] = table_row(voxels, start + i, rows[i])
         for word in range(len(codes)):
@@ -145,7 +158,11 @@ def find_tabulated(
 def find_one_by_one(
     voxels: Voxels, tips: Array, tables: StarTables, partners: Array, codes: Array, found: Found
 ) -> None:
-    """Match each star on its own. `tips` is the offset of one far corner of each position."""
+    """Match each star on its own.
+
+    `tips` has for each position the offset of one far corner, and the site bit of a vertex from
+    which that corner is across a seam.
+    """
     keys = voxels.keys
     for v in range(len(keys)):
         for word in range(len(codes)):
@@ -153,11 +170,29 @@ def find_one_by_one(
         if not is_vertex(voxels, v):
             continue
         for position in range(len(tips)):
-            partners[position] = keys[v + tips[position]] < keys[v] + (tips[position] <= 0)
+            offset, seam = tips[position, 0], tips[position, 1]
+            wins_ties = (offset <= 0) != (voxels.sites[v] & seam != 0)
+            partners[position] = keys[v + offset] < keys[v] + wins_ties
         match_star(partners, voxels.sites[v], tables, codes, v)
         for position in range(len(tips)):
             if partners[position] == position:
                 _note(found, tables, v, position)
+
+
+@compiled
+def sort_by_uid(voxels: Voxels, placement: Placement, found: Found, space: SortSpace) -> None:
+    """In a block without a seam, cells are found in this order anyway."""
+    for dim in range(len(found.count)):
+        count = found.count[dim]
+        for i in range(count):
+            space.keys[0, i] = index_in_block(
+                voxels, placement, found.names[dim, i] >> POSITION_BITS, 0
+            )
+        side = radix_sort(space, count)
+        for i in range(count):
+            space.keys[0, i] = found.names[dim, space.order[side, i]]
+        for i in range(count):
+            found.names[dim, i] = space.keys[0, i]
 
 
 @compiled
@@ -173,7 +208,7 @@ def sort_cells(
 ) -> None:
     """Fill the cell table, and give each found cell its index there.
 
-    Cells were found in the order of their uids, so a stable sort by key is enough.
+    Cells come in the order of their uids, so a stable sort by key is enough.
     """
     first = 0
     for dim in range(len(found.count)):
@@ -185,5 +220,6 @@ def sort_cells(
             index[dim, space.order[side, i]] = first + i
         for i in range(count):
             name = found.names[dim, i]
-            describe_cell(voxels, tables, placement, name, 0, block_index, cells, index[dim, i])
+            voxel = block_index + index_in_block(voxels, placement, name >> POSITION_BITS, 0)
+            describe_cell(voxels, tables, name, voxel, cells, index[dim, i])
         first += count

@@ -46,10 +46,7 @@ def draw_arrows(anchor: int, codes: Array, paths: Paths, memo: Array) -> None:
     voxels, last = codes.shape[1], paths.corners.shape[1] - 1
     for kind in range(len(paths.corners)):
         found = np.int32(EMPTY)
-        if (
-            anchor + paths.corners[kind, 0, 0] >= 0
-            and anchor + paths.corners[kind, last, 0] < voxels
-        ):
+        if anchor + paths.corners[kind, last, 0] < voxels:
             for corner in range(last + 1):
                 found = np.int32(found | arrow(codes, paths, kind, corner, anchor))
         memo[kind * voxels + anchor] = found

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import POSITION_BITS, POSITION_MASK
+from ..cells import POSITION_BITS
 from ..jit import Array
 from ..keys import KeyRule, block_key, is_nan, order_key
 from ..stars import (
@@ -13,11 +13,14 @@ from ..stars import (
     StarBook,
     StarTables,
     Voxels,
+    cubical_lower_neighbours,
     cubical_lower_star,
     describe_cell,
+    index_in_block,
     is_vertex,
     lower_of_pair,
     match_cubical_star,
+    seam_ties,
     table_row,
 )
 from .launch import Kernel, atomic_max
@@ -49,7 +52,10 @@ def make_keys(v: int, voxels: Voxels, rule: KeyRule, notes: Array) -> None:
 
 @Kernel
 def match_cubical(v: int, voxels: Voxels, codes: Array, marks: Marks) -> None:
-    star = cubical_lower_star(voxels, v) if is_vertex(voxels, v) else np.uint32(0)
+    star = np.uint32(0)
+    if is_vertex(voxels, v):
+        lower = np.uint32(cubical_lower_neighbours(voxels, v) ^ seam_ties(voxels, v))
+        star = cubical_lower_star(voxels, v, lower)
     codes[0, v], codes[1, v], critical = match_cubical_star(star, voxels.sites[v])
     marks.which[v] = critical
     left, count = np.int64(critical), 0
@@ -63,7 +69,7 @@ def match_tabulated(v: int, voxels: Voxels, book: StarBook, codes: Array, marks:
     lower = np.uint32(0)
     for pair in range(len(voxels.neighbours) if is_vertex(voxels, v) else 0):
         lower = np.uint32(lower | lower_of_pair(voxels, v, pair))
-    row = table_row(voxels, v, lower)
+    row = table_row(voxels, v, np.uint32(lower ^ seam_ties(voxels, v)))
     for word in range(len(codes)):
         codes[word, v] = book.codes[word, row]
     marks.which[v], marks.counts[v] = row, book.counts[row]
@@ -88,14 +94,6 @@ def list_tabulated(v: int, marks: Marks, book: StarBook, ends: Array, names: Arr
 
 
 @Kernel
-def sort_keys(
-    i: int, voxels: Voxels, tables: StarTables, names: Array, keys: Array, dims: Array
-) -> None:
-    keys[i] = voxels.keys[names[i] >> POSITION_BITS]
-    dims[i] = tables.dim[names[i] & POSITION_MASK]
-
-
-@Kernel
 def describe_cells(
     i: int,
     voxels: Voxels,
@@ -106,5 +104,6 @@ def describe_cells(
     cells: Array,
 ) -> None:
     size = len(placement.row_index) * placement.row_length
-    block = (names[i] >> POSITION_BITS) // size
-    describe_cell(voxels, tables, placement, names[i], block * size, first_indices[block], cells, i)
+    v = names[i] >> POSITION_BITS
+    voxel = first_indices[v // size] + index_in_block(voxels, placement, v, v - v % size)
+    describe_cell(voxels, tables, names[i], voxel, cells, i)

@@ -1,0 +1,98 @@
+"""Keeping machine code on disk, for processes that may start together."""
+
+import contextlib
+import functools
+import getpass
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+
+_locked = False
+
+
+def attach(dispatcher: Any, on_cpu: bool = True) -> Any:
+    """Give a Numba dispatcher the cache, if any folder can be written."""
+    directory = cache_directory()
+    if directory is None:
+        return dispatcher
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
+    try:  # Numba reads the setting now, so the caller's own functions are not affected
+        dispatcher.enable_caching()
+        if on_cpu:
+            dispatcher._cache = _QuickCache(dispatcher.py_func)
+    finally:
+        numba.config.CACHE_DIR = previous
+    dispatcher.compile = functools.partial(_one_at_a_time, dispatcher.compile, directory)
+    return dispatcher
+
+
+class _QuickCache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all it can compile, SciPy included. These kernels need none."""
+        with contextlib.suppress(OSError):
+            return self._load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk need not stop the computation
+            super().save_overload(signature, compiled)
+
+
+def _one_at_a_time(build: Callable[[Any], Any], directory: Path, signature: Any) -> Any:
+    """One process compiles, and the others then load its result.
+
+    Without this, two processes that save different signatures can pick the same file name.
+    """
+    global _locked
+    with global_compiler_lock, contextlib.ExitStack() as stack:
+        outer, _locked = _locked, True  # a kernel that calls another holds the lock already
+        try:
+            with contextlib.suppress(ImportError, OSError):  # not every system has locks
+                import fcntl
+
+                if not outer:
+                    fcntl.flock(stack.enter_context((directory / "lock").open("a")), fcntl.LOCK_EX)
+            return build(signature)
+        finally:
+            _locked = outer
+
+
+@functools.cache
+def cache_directory() -> Path | None:
+    """The first writable cache folder for this very source, or None.
+
+    Numba notices a change only in a kernel's own file, not in the functions that it calls,
+    so the folder is named after all of the source.
+    """
+    digest = hashlib.sha256(repr((numba.__version__, numba.config.BOUNDSCHECK)).encode())
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    for root in _cache_roots():
+        directory = root / digest.hexdigest()[:16]
+        with contextlib.suppress(OSError):
+            directory.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=directory).close()
+            return directory
+    return None
+
+
+def _cache_roots() -> Iterator[Path]:
+    if chosen := os.environ.get("CADMUS_GPU_CACHE") or os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    with contextlib.suppress(RuntimeError):  # no home folder
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cadmus-gpu"
+    with contextlib.suppress(OSError, KeyError):
+        user = os.getuid() if sys.platform != "win32" else getpass.getuser()
+        private = Path(tempfile.gettempdir()) / f"cadmus-gpu-{user}"
+        private.mkdir(mode=0o700, exist_ok=True)
+        # The cache holds code, so a folder that someone else planted must not be read.
+        if sys.platform == "win32" or private.lstat().st_uid == user:
+            yield private
