@@ -1,4 +1,7 @@
-"""Ranks as threads of one process, to count the work of more ranks than a machine can run."""
+"""Ranks as threads of one process, to count the work of more ranks than a machine can run.
+
+One rank runs at a time, from one collective to the next, and then hands over to the next rank.
+"""
 
 import threading
 from collections.abc import Callable
@@ -15,47 +18,49 @@ T = TypeVar("T")
 
 
 class _ThreadCommunicator(Communicator):
-    def __init__(self, rank: int, board: list[Any], barrier: threading.Barrier, turn: Any) -> None:
-        self.rank, self.size = rank, len(board)
-        self._board, self._barrier, self._turn = board, barrier, turn
+    def __init__(self, rank: int, boards: list[list[Any]], turns: list[threading.Lock]) -> None:
+        self.rank, self.size = rank, len(turns)
+        self._boards, self._turns = list(boards), turns
 
-    def _wait(self) -> None:
-        self._turn.release()
-        self._barrier.wait()
-        self._turn.acquire()
+    def hand_over(self) -> None:
+        self._turns[(self.rank + 1) % self.size].release()
 
-    def _share(self, value: Any, read: Callable[[list[Any]], T]) -> T:
-        self._board[self.rank] = value
-        self._wait()
-        result = read(self._board)
-        self._wait()
-        return result
+    def _share(self, value: Any) -> list[Any]:
+        """Two boards alternate, since some ranks still read one while others write the next."""
+        self._boards.reverse()
+        self._boards[0][self.rank] = value
+        self.hand_over()
+        self._turns[self.rank].acquire()
+        return self._boards[0]
 
     def _allgather(self, value: Any) -> list[Any]:
-        return self._share(value, list)
+        return list(self._share(value))
 
     def _alltoall(self, counts: Array) -> Array:
-        return self._share(counts, lambda board: np.array([theirs[self.rank] for theirs in board]))
+        return np.array([theirs[self.rank] for theirs in self._share(counts.tolist())])
 
     def _alltoallv(self, words: Any, counts: Array, received: Any, incoming: Array) -> None:
-        def collect(board: list[Any]) -> None:
-            ends = incoming.cumsum()
-            for sender in np.flatnonzero(incoming):
-                theirs, stops = board[sender]
-                piece = theirs[stops[self.rank] - incoming[sender] : stops[self.rank]]
-                received[ends[sender] - incoming[sender] : ends[sender]] = piece
-
-        self._share((words, counts.cumsum()), collect)
+        board, ends = self._share((words, counts.cumsum())), incoming.cumsum()
+        for sender in np.flatnonzero(incoming):
+            theirs, stops = board[sender]
+            piece = theirs[stops[self.rank] - incoming[sender] : stops[self.rank]]
+            received[ends[sender] - incoming[sender] : ends[sender]] = piece
 
 
 def run_ranks(size: int, main: Callable[[Communicator], T]) -> list[T]:
-    """What `main` returns on each rank. Two ranks run at a time, which bounds working memory."""
-    board, barrier, turn = [None] * size, threading.Barrier(size), threading.Semaphore(2)
+    """What `main` returns on each rank."""
+    boards, turns = [[None] * size, [None] * size], [threading.Lock() for _ in range(size)]
+    for turn in turns[1:]:
+        turn.acquire()
 
     def rank_main(rank: int) -> T:
-        comm = _ThreadCommunicator(rank, board, barrier, turn)
-        with turn, comm.together():
-            return main(comm)
+        comm = _ThreadCommunicator(rank, boards, turns)
+        turns[rank].acquire()
+        try:
+            with comm.together():
+                return main(comm)
+        finally:
+            comm.hand_over()
 
     with ThreadPoolExecutor(size) as pool:
         return list(pool.map(rank_main, range(size)))

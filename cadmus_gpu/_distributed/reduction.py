@@ -76,27 +76,36 @@ class GlobalReduction:
             return nonzero(held)
 
         held = absorb(Columns(*(part[:0] for part in columns)), nonzero(columns))
-        by_low = self.splitters_for_lows(held)
-        while True:
-            destinations = by_low.rank_by_value(held.lows)
-            leaving = select(destinations != self.comm.rank)
-            outgoing = algebra.take(held, leaving)
-            if not any(self.comm.allgather(len(outgoing.cells))):
-                self.profile.count(("columns", dim), len(held.cells))
-                return held, self.backend.xp.concatenate(zeros)
+        by_low = self.splitters_for_lows(held, dim)
+
+        def part(columns: Columns) -> tuple[Columns, Columns, Any]:
+            """The columns that stay, those that leave, and where they go."""
+            ranks = by_low.rank_by_value(columns.lows)
+            staying, leaving = select(ranks == self.comm.rank), select(ranks != self.comm.rank)
+            return algebra.take(columns, staying), algebra.take(columns, leaving), ranks[leaving]
+
+        held, outgoing, destinations = part(held)
+        while any(self.comm.allgather(len(outgoing.cells))):
             self.profile.count(("rounds", dim))
             with annotate(f"round {self.profile.counts['rounds', dim]}"):
-                incoming = self.router.send_columns(outgoing, destinations[leaving])
-                if len(leaving):
-                    held = algebra.take(held, select(destinations == self.comm.rank))
-                held = absorb(held, incoming)
+                incoming = self.router.send_columns(outgoing, destinations)
+                if len(incoming.cells):
+                    held, outgoing, destinations = part(absorb(held, incoming))
+                else:
+                    outgoing, destinations = incoming, destinations[:0]
+        self.profile.count(("columns", dim), len(held.cells))
+        return held, self.backend.xp.concatenate(zeros)
 
     def splitters_for_values(self, columns: Columns) -> Splitters:
         return Splitters(columns.cells, self.comm, self.backend)
 
-    def splitters_for_lows(self, columns: Columns) -> Splitters:
-        """The paper has one set of splitters, but lows can crowd where few other cells are."""
-        return Splitters(columns.lows, self.comm, self.backend)
+    def splitters_for_lows(self, columns: Columns, dim: int) -> Splitters:
+        """The paper has one set of splitters, but lows can crowd where few other cells are.
+
+        Lows only move one way, so late ranges get more work. A second lap pairs each late range
+        with an early one. A graph has little work, and would only pay for that in rounds.
+        """
+        return Splitters(columns.lows, self.comm, self.backend, 1 if dim in self.goal.graphs else 2)
 
     def _pairs(self, births: Any, deaths: Any, essential: Any, dim: int) -> Array:
         """The wanted ones of these pairs and essential classes, as the local phase writes them."""

@@ -18,7 +18,10 @@ class Splitters:
     """Splitters on (key, uid), so that a run of equal values is split like any other."""
 
     def __init__(self, cells: Any, comm: Communicator, backend: Backend, laps: int = 1) -> None:
-        """Sample `cells` on every rank, to give each of `laps` ranges a rank about as many."""
+        """Sample `cells` on every rank, so that all ranges get about as many.
+
+        Each rank takes `laps` ranges, which are dealt to the ranks forth and back.
+        """
         self._backend, self._ranks = backend, comm.size
         ranges = comm.size * laps
         stride = max(1, sum(comm.allgather(len(cells))) // (ranges * OVERSAMPLING))
@@ -39,7 +42,8 @@ class Splitters:
             key, uid = splitters[probe - 1, KEY], splitters[probe - 1, UID]
             passed = (key < cells[:, KEY]) | ((key == cells[:, KEY]) & (uid <= cells[:, UID]))
             below = xp.where(passed, probe, below)
-        return below % self._ranks
+        there_and_back = below % (2 * self._ranks)
+        return xp.minimum(there_and_back, 2 * self._ranks - 1 - there_and_back)
 
 
 def _send_rows(rows: Array, ranks: Any, comm: Communicator) -> Array:

@@ -115,7 +115,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="*", choices=GENERATED, default=GENERATED)
     parser.add_argument("--ranks", nargs="*", type=int, default=[8, 64, 256])
-    parser.add_argument("--edge", type=int, default=256, help="of the field for strong scaling")
+    parser.add_argument("--edge", type=int, default=128, help="of the field for strong scaling")
     parser.add_argument("--weak-edge", type=int, default=32, help="of each rank's part; 0 to skip")
     parser.add_argument("--variants", nargs="*", choices=VARIANTS, default=VARIANTS)
     parser.add_argument("--variant-ranks", nargs="*", type=int, default=[64])
@@ -148,7 +148,7 @@ def main() -> None:
         header=True,
     )
     with tempfile.TemporaryDirectory() as folder:
-        results = [run(Path(folder), *step) for step in plan]
+        results = [run(Path(folder), *step) for step in dict.fromkeys(plan)]
     if args.json:
         args.json.write_text(json.dumps(results))
 
