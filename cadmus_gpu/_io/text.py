@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import statistics
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff"
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE
 )
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV\b|#+[,;\t]")
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 
 
@@ -48,7 +50,11 @@ def decode(path: Path) -> str:
 def read_lines(path: Path) -> list[Line]:
     """The lines that are neither blank nor comments."""
     lines = (Line(i + 1, line) for i, line in enumerate(decode(path).splitlines()))
-    return [line for line in lines if line.text.strip() and not re.match(r"\s*#(?!N/A)", line.text)]
+    return [line for line in lines if line.text.strip() and not _is_comment(line.text.strip())]
+
+
+def _is_comment(text: str) -> bool:
+    return text.startswith("#") and not _SPREADSHEET_ERROR.match(text)
 
 
 def to_floats(cells: list[str], lines: list[int], path: Path) -> np.ndarray:
@@ -139,28 +145,36 @@ def _guess_delimiter(lines: list[Line], decimal: str | None, path: Path) -> str:
 
 def _without_labels(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     """Drop title and header rows, a column of row labels, and empty columns at the sides."""
-    width = sum(map(bool, next(reversed(rows.values()), [])))
-    unnamed_first = False
+    width = statistics.mode([len(row) for row in reversed(rows.values())] or [0])
+    header: list[str] = []
     for number, row in list(rows.items()):
-        words = [
-            cell for cell in row if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell)
-        ]
-        filled = sum(map(bool, row))
-        counts_columns = len(row) > 2 and row == [
-            "",
-            *map(str, range(len(row) - 1)),
-        ]  # as pandas does
-        # Words among a full row of numbers are a mistake, and are reported later.
-        if not counts_columns and not (words and (len(words) == filled or filled != width)):
+        if not _is_heading(row, width):
             break
-        unnamed_first = not row[0]
-        del rows[number]
-    if unnamed_first:
-        rows = {number: row[1:] for number, row in rows.items()}
+        header = rows.pop(number)
+    if header and not header[0]:
+        header, rows = header[1:], {number: row[1:] for number, row in rows.items()}
     for side, rest in ((-1, slice(None, -1)), (0, slice(1, None))):
         while rows and all(len(row) > 1 and not row[side] for row in rows.values()):
+            if len(header) == width and all(header):  # it has a name, so its values are missing
+                break
             rows = {number: row[rest] for number, row in rows.items()}
     return rows
+
+
+def _is_heading(row: list[str], width: int) -> bool:
+    """A word in a row of numbers that fills the table is a mistake, and is reported later."""
+    if len(row) > 2 and row == ["", *map(str, range(len(row) - 1))]:  # as pandas numbers columns
+        return True
+    cells = [cell for cell in row if cell]
+    words = [
+        cell
+        for cell in cells
+        if not (
+            cell.lower() in _MISSING or _NUMBER.fullmatch(cell) or _SPREADSHEET_ERROR.match(cell)
+        )
+    ]
+    is_title = len(row) != width or (len(cells) == 2 < width and row[0] in words)
+    return bool(words) and (len(words) == len(cells) or is_title)
 
 
 def _with_decimal_points(

@@ -62,6 +62,7 @@ def test_signals(tmp_path):
     )
     assert read(tmp_path, "2\n5\n4\n1\n", "a.txt", format="text") == [2, 5, 4, 1]
     assert np.isnan(read(tmp_path, "1,,3\nNA,nan,6\n")).sum() == 3
+    assert np.isnan(read(tmp_path, "a,b,c\n1,2,\n4,5,\n")).sum() == 2
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,9 @@ def test_signals(tmp_path):
         ("1,2,3\n4,oops,6\n", "Line 2 .* 'oops'"),
         ("1,oops,3\n4,5,6\n", "Line 1 .* 'oops'"),
         ("9007199254740993\n1\n", "cannot hold exactly"),
+        ("a,b,c\n#DIV/0!,2,3\n4,5,6\n", "Line 2 .* '#DIV/0!'"),
+        ("#VALUE!\n2\n3\n", "Line 1 .* '#VALUE!'"),
+        ("1,oops,,4\n4,5,6,7\n", "Line 1 .* 'oops'"),
         ("only words\n", "no numbers"),
         (b"\x89PNG\0\0\0", "not text"),
     ],
