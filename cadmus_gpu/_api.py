@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from . import _jobs
+from . import _batch, _jobs
 from ._diagram import Diagram
 from ._options import Options
 
@@ -109,7 +109,7 @@ def persistence_batch(
         threads,
         device,
     )
-    return _jobs.of_batch(images, options, exclude)
+    return _batch.of_batch(images, options, exclude)
 
 
 def persistence_of_complex(

@@ -1,6 +1,7 @@
 """From pairs as they were found to the rows of a diagram."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,15 @@ class Table(NamedTuple):
     values: Array
     voxels: Array
     first: list[int]  #: where each dimension starts, then the number of rows
+
+    def relabel(self, labels: Callable[[Array], Array]) -> None:
+        """Replace the voxels by other labels, and sort the rows by those."""
+        known = self.voxels >= 0
+        self.voxels[known] = labels(self.voxels[known])
+        for rows in itertools.starmap(slice, itertools.pairwise(self.first)):
+            order = np.lexsort(self.voxels[rows].T[::-1])
+            for column in (self.values, self.voxels):
+                column[rows] = column[rows][order]
 
 
 def tabulate(pieces: list[Array], dims: int, voxels: int, superlevel: bool, threads: int) -> Table:

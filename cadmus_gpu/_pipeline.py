@@ -9,7 +9,8 @@ from cadmus_kernels.cpu.ordering import dualise
 from cadmus_kernels.jit import Array
 
 from . import _resources
-from ._complex import CellComplex, Subcomplexes
+from ._cells.complex import CellComplex
+from ._cells.cover import Subcomplexes
 from ._distributed.comm import Communicator
 from ._distributed.reduction import GlobalReduction
 from ._distributed.router import Router
@@ -69,8 +70,8 @@ class Run:
         result = self._collect(
             pairs, len(field.image_shape) + 1, field.voxels, goal, field.last_value(comm)
         )
-        if result is not None:
-            field.restore_voxels(result.table.voxels)
+        if result is not None and field.doubled:
+            result.table.relabel(field.source_voxels)
         return result
 
     def complex(self, cells: CellComplex) -> Result | None:
@@ -103,7 +104,6 @@ class Run:
 
     def _watch(self, tree: list) -> Callable[[], None]:
         blocks = sum(1 for _ in leaves_of(tree))
-
         memory = MemoryWatch()
 
         def watch() -> None:
@@ -134,14 +134,8 @@ class Run:
         options, comm, resources = self._options, self._comm, self._resources
         if options.gather and comm.size > 1:
             with self._profile.phase("gather"):
-                words = np.concatenate([np.empty((0, 4), np.int64), *pairs]).ravel()
-                counts = np.zeros(comm.size, np.int64)
-                counts[0] = len(words)
-                pairs.clear()
-                pairs.append(
-                    comm.exchange(words, counts, lambda n: np.empty(n, np.int64)).reshape(-1, 4)
-                )
-                del words
+                pairs[:] = [np.concatenate([np.empty((0, 4), np.int64), *pairs])]
+                pairs[0] = comm.send_rows(pairs[0], [0])
         with self._profile.phase("order"):
             table = tabulate(pairs, dims, voxels, options.superlevel, resources.threads)
         snapshot = self._profile.snapshot(

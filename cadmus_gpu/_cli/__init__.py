@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import os
 import signal
 import sys
 import threading
@@ -11,10 +12,16 @@ from typing import Any, NoReturn
 from .._errors import InputError, SetupError
 from .arguments import parse
 
+#: How long an interrupted run may take to clean up.
+GRACE_SECONDS = 10
+
 
 def entry() -> NoReturn:
     """The whole process. Searching Numba's many objects for garbage would slow a small run."""
     gc.set_threshold(500_000)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _interrupt)
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -24,8 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     #: False on a rank that leaves the talking to another.
     args.speaks = True
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, _terminate)
     try:
         return importlib.import_module(f".{args.command}", __name__).run(args) or 0
     except BrokenPipeError:
@@ -46,6 +51,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _terminate(number: int, frame: Any) -> None:
-    """Unwind like Ctrl-C, so that temporary files are removed."""
+def _interrupt(number: int, frame: Any) -> None:
+    """Unwind, so that temporary files are removed.
+
+    A signal can part ranks in the middle of a collective, so they get only so long to meet again.
+    """
+
+    def give_up() -> None:
+        os.write(2, b"cadmus-gpu: error: Interrupted.\n")
+        os._exit(130)
+
+    deadline = threading.Timer(GRACE_SECONDS, give_up)
+    deadline.daemon = True
+    deadline.start()
     raise KeyboardInterrupt

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _jobs, _launcher
+from .. import _batch, _jobs, _launcher
 from .._diagram import Diagram
 from .._distributed.comm import Communicator
 from .._errors import InputError, shape_text
@@ -51,7 +51,7 @@ class _Job:
         self._inputs, self._output = list(map(path, args.inputs)), path(args.output)
         self._stats, self._exclude = (text and path(text) for text in (args.stats, args.exclude))
         self.many = not args.sharded and bool(
-            len(self._inputs) > 1 or args.to or args.output.endswith("/")
+            len(self._inputs) > 1 or args.to or args.output.endswith("/") or self._output.is_dir()
         )
         self._outputs = [self._output]
         if self.many:
@@ -150,7 +150,7 @@ class _Job:
                 done += 1
                 if waiting and (voxels >= BATCH_VOXELS or done == len(self._inputs)):
                     paths, targets, images = zip(*waiting, strict=True)
-                    diagrams = _jobs.of_batch(images, self._options, names=list(map(str, paths)))
+                    diagrams = _batch.of_batch(images, self._options, names=list(map(str, paths)))
                     for diagram, target in zip(diagrams, targets, strict=True):
                         diagram.save(target)
                     waiting, voxels = [], 0

@@ -6,7 +6,7 @@ reach next, and passes its error in place of a value; then all ranks raise it.
 
 import contextlib
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Communicator:
         self,
         words: Any,
         counts: Array,
-        allocate: Callable[[int], Any],
+        allocate: Callable[[int], Any] = lambda size: np.empty(size, np.int64),
         synchronize: Callable[[], None] = lambda: None,
     ) -> Any:
         """Send counts[r] of the int64 `words` to each rank r in turn; return what arrives.
@@ -64,6 +64,13 @@ class Communicator:
             for whole, part in _pieces(incoming, now_in, done):
                 received[whole] = inbox[part]
         return received
+
+    def send_rows(self, rows: Array, ranks: Sequence[int]) -> Array:
+        """Send all of a host table to each of `ranks`; return the rows that arrive."""
+        counts = np.zeros(self.size, np.int64)
+        counts[list(ranks)] = rows.size
+        words = rows.ravel() if len(ranks) == 1 else np.tile(rows.ravel(), len(ranks))
+        return self.exchange(words, counts).reshape(-1, rows.shape[1])
 
     def poll(self) -> None:
         """Stop early if another rank has failed."""

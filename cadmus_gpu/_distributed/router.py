@@ -33,7 +33,7 @@ class Router:
         return Columns(heads[:, :2], heads[:, 2], entries)
 
     def _by_destination(self, destinations: Any) -> tuple[Any, Any]:
-        order = self._backend.xp.argsort(destinations, kind="stable")
+        order = self._backend.order(destinations[:, None])
         return order, self._algebra.histogram(destinations[order], self._comm.size)
 
     def _exchange(self, rows: Any, counts: Any, counter: str | None = None) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from cadmus_kernels.cells import KEY, UID
-from cadmus_kernels.jit import Array
 
 from .._local.backend import Backend
 from .comm import Communicator
@@ -27,11 +26,11 @@ class Splitters:
         stride = max(1, sum(comm.allgather(len(cells))) // (ranges * OVERSAMPLING))
         # Staggered, or all ranks would sample the same quantiles.
         mine = cells[backend.order(cells)[comm.rank * stride // comm.size :: stride]]
-        sample = _send_rows(backend.to_host(mine), [0], comm)
+        sample = comm.send_rows(backend.to_host(mine), [0])
         sample = sample[np.lexsort((sample[:, UID], sample[:, KEY]))]
         if len(sample):
             sample = sample[np.arange(1, ranges) * len(sample) // ranges]
-        self._cells = backend.to_device(_send_rows(sample, range(comm.size), comm))
+        self._cells = backend.to_device(comm.send_rows(sample, range(comm.size)))
 
     def rank_by_value(self, cells: Any) -> Any:
         """The rank that is responsible for each cell: a binary search, of all of them at once."""
@@ -44,11 +43,3 @@ class Splitters:
             below = xp.where(passed, probe, below)
         there_and_back = below % (2 * self._ranks)
         return xp.minimum(there_and_back, 2 * self._ranks - 1 - there_and_back)
-
-
-def _send_rows(rows: Array, ranks: Any, comm: Communicator) -> Array:
-    """Send all of `rows` to each of `ranks`."""
-    counts = np.zeros(comm.size, np.int64)
-    counts[list(ranks)] = rows.size
-    words = np.tile(rows.ravel(), len(ranks))
-    return comm.exchange(words, counts, lambda n: np.empty(n, np.int64)).reshape(-1, 2)

@@ -96,6 +96,11 @@ class Field:
     def tiled(self) -> bool:
         return not all(source.resident for source in (self.source, self.exclude) if source)
 
+    def record_options(self) -> dict[str, Any]:
+        """The options that shape the diagram, as a result stores them."""
+        options = self.options.record("construction", "nan", "threshold")
+        return {**options, "periodic": list(self.periodic), "exclude": self.exclude is not None}
+
     def layout(self, shape: tuple[int, ...]) -> Layout:
         """The layout for blocks of this shape, or smaller ones."""
         return layout_for(self.stencil, shape, tuple(self._lengths))
@@ -108,12 +113,15 @@ class Field:
     def voxels(self) -> int:
         return math.prod(self._lengths)
 
-    def restore_voxels(self, voxels: Array) -> None:
-        """Turn global indices into the source's. They differ if an axis was doubled."""
+    @property
+    def doubled(self) -> bool:
+        return self.voxels != math.prod(self.source.shape)
+
+    def source_voxels(self, voxels: Array) -> Array:
+        """The source's flat indices for global ones. They differ only if an axis is `doubled`."""
         lengths = [self.source.shape[a] for a in self.source_axes]
-        if lengths != self._lengths:
-            places = np.unravel_index(voxels[voxels >= 0], self._lengths)
-            voxels[voxels >= 0] = np.ravel_multi_index(places, lengths, mode="wrap")
+        places = np.unravel_index(voxels, self._lengths)
+        return np.asarray(np.ravel_multi_index(places, lengths, mode="wrap"))
 
     def read(self, box: Box) -> Patch:
         """The real voxels in a box of the field; on a periodic axis it may go on past the end."""

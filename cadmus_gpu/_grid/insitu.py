@@ -86,7 +86,7 @@ class PartSource(Source):
             packed = records(words[at:], box)
             packed["value"], packed["masked"] = np.ma.getdata(layer), np.ma.getmask(layer)
             at += words_for(box)
-        words, at = comm.exchange(words, counts, lambda n: np.empty(n, np.int64)), 0
+        words, at = comm.exchange(words, counts), 0
         for box in itertools.chain(*(wanted(self._mine, sender) for sender in self._boxes)):
             packed = records(words[at:], box)
             layer = self.xp.asarray(packed["value"].copy())

@@ -40,7 +40,7 @@ class Backend(Protocol):
         """Reduce the columns `todo`, given from left to right. The others are in `matrix.pivot`."""
 
     def order(self, cells: Any) -> Any:
-        """The stable permutation that sorts rows by their first two fields."""
+        """The stable permutation that sorts rows by their first two fields, or only one."""
 
     def select(self, flags: Any) -> Any:
         """The indices of the true flags."""

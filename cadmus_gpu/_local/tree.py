@@ -72,7 +72,8 @@ def fold(
     leaves run out: they give the other threads something to do during the last chain of merges.
     """
     root, top_levels = _Group(1, None, 0), threads.bit_length()
-    lock, put_off, leaves_done = threading.Lock(), [], threading.Event()
+    lock, leaves_done = threading.Lock(), threading.Event()
+    put_off: list[_Task] = []
 
     def tasks() -> Iterator[_Task]:
         yield from _leaf_tasks(_regroup(tree, top_levels)[0], root, 0)

@@ -64,6 +64,7 @@ def assert_matches_oracle(diagram, values, **options):
         # Such an axis is doubled, which may break ties in another way.
         assert sorted(row[:3] for row in rows(diagram)) == sorted(row[:3] for row in wanted)
         assert_locations(diagram, values)
+        assert rows(diagram) == sorted(rows(diagram), key=lambda row: (row[0], *row[3:]))
     else:
         assert rows(diagram) == wanted
 

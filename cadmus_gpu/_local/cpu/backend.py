@@ -92,7 +92,7 @@ class CpuBackend:
         order = np.arange(len(cells))
         with borrowed() as scratch:
             space = scratch.sort_space(len(cells))
-            for field in (1, 0):
+            for field in reversed(range(min(cells.shape[1], 2))):
                 space.keys[0] = cells[order, field]
                 order = order[space.order[radix_sort(space, len(cells))]]
         return order

@@ -52,7 +52,7 @@ class CudaBackend:
         return self._engine.reduce(matrix, queue)
 
     def order(self, cells: Any) -> Any:
-        return self._device.order(cells[:, 0], cells[:, 1])
+        return self._device.order(*(cells[:, field] for field in range(min(cells.shape[1], 2))))
 
     def select(self, flags: Any) -> Any:
         self._device.note_wait()

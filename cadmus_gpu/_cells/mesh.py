@@ -6,8 +6,8 @@ import numpy as np
 
 from cadmus_kernels.jit import Array
 
-from ._complex import CellComplex, real_numbers, whole_numbers
-from ._errors import InputError
+from .._errors import InputError
+from .complex import CellComplex, real_numbers, whole_numbers
 
 
 def lower_star_complex(simplices: Any, values: Any, superlevel: bool) -> tuple[CellComplex, Array]:

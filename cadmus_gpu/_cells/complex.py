@@ -1,20 +1,15 @@
-"""Filtered cell complexes that are given cell by cell, and their cover by subcomplexes."""
+"""A filtered cell complex, checked."""
 
 import itertools
 from typing import Any
 
 import numpy as np
 
-from cadmus_kernels.cells import POSITION_BITS
-from cadmus_kernels.cpu.graph_order import breadth_first
 from cadmus_kernels.jit import Array
 
-from ._errors import InputError
-from ._grid.values import float_type, inexact, may_round
-from ._local.settle import Goal, Residual
+from .._errors import InputError
+from .._grid.values import float_type, inexact, may_round
 
-#: The default number of maximal cells in a subcomplex.
-BLOCK_CELLS = 1 << 16
 MOST_DIMENSION = 60
 
 
@@ -130,64 +125,3 @@ def _boundary_lists(boundary: Any, n: int) -> tuple[Array, Array]:
             f"or a list of the faces of each of the {n} cells."
         )
     return np.cumsum([0, *sizes]), whole_numbers(list(itertools.chain(*boundary)), "boundary")
-
-
-class Subcomplexes:
-    """A cover: maximal cells in breadth-first order are cut into runs, and each run is closed.
-
-    Like a voxel, a cell whose value is infinite never enters.
-    """
-
-    def __init__(self, cells: CellComplex, goal: Goal, block: int | None, workers: int) -> None:
-        self._cells, self._goal = cells, goal
-        maximal = (cells.values < np.inf) & (cells.dims < goal.cell_dims.stop)
-        faces, owner = cells.boundaries(present := np.flatnonzero(maximal))
-        maximal[faces] = False
-        tops = _nearby_order(len(maximal), present[owner], faces)
-        tops = tops[maximal[tops]]
-        size = block or max(min(BLOCK_CELLS, -(-len(tops) // workers)), 1)
-        self._members = [self._closure(tops[i : i + size]) for i in range(0, len(tops), size)]
-        self.count = len(self._members)
-        self._copies, self._owner = np.zeros((2, len(maximal)), np.int64)
-        for number, members in enumerate(self._members):
-            self._copies[members] += 1
-            self._owner[members] = number
-
-    def _closure(self, cells: Array) -> Array:
-        levels = [cells]
-        while len(levels[-1]):
-            levels.append(_distinct(self._cells.boundaries(levels[-1])[0]))
-        return _distinct(np.concatenate(levels))
-
-    def build(self, number: int) -> Residual:
-        """The cell table and coboundary of one subcomplex."""
-        cells, members = self._cells, self._members[number]
-        order = np.lexsort((cells.values[members], cells.dims[members]))
-        ordered, index = members[order], np.argsort(order)
-        values, owned = cells.values[ordered], self._owner[ordered] == number
-        keys = np.abs(values).view(np.int64) * np.where(values < 0, -1, 1)
-        shares = np.where(owned, 1 - self._copies[ordered], 1)
-        first = np.searchsorted(cells.dims[ordered], np.arange(cells.top + 2)).tolist()
-        entries = {}
-        for dim in self._goal.dims:
-            rows = first[dim + 1] + np.flatnonzero(owned[first[dim + 1] : first[dim + 2]])
-            faces, owner = cells.boundaries(ordered[rows])
-            columns = index[np.searchsorted(members, faces)]
-            entries[dim] = np.stack([columns, rows[owner]], axis=1).astype(np.int32)
-        return Residual(
-            np.stack([keys, ordered << POSITION_BITS, shares], axis=1), tuple(first), entries
-        )
-
-
-def _distinct(numbers: Array) -> Array:
-    numbers = np.sort(numbers)
-    return numbers[np.diff(numbers, prepend=-1) != 0]
-
-
-def _nearby_order(n: int, cofaces: Array, faces: Array) -> Array:
-    """All cells, in breadth-first order along incidences."""
-    sources, targets = np.concatenate([cofaces, faces]), np.concatenate([faces, cofaces])
-    offsets = np.concatenate([[0], np.bincount(sources, minlength=n).cumsum()])
-    order = np.empty(n, np.int64)
-    breadth_first(offsets, targets[np.argsort(sources, kind="stable")], np.zeros(n, bool), order)
-    return order

@@ -1,0 +1,1 @@
+"""Complexes that are given cell by cell, rather than as a grid."""
