@@ -11,8 +11,8 @@ import numpy as np
 
 from cadmus_kernels.jit import Array
 
+from ._comm.base import Communicator
 from ._diagram import Diagram
-from ._distributed.comm import Communicator
 from ._errors import InputError
 from ._grid.field import Field
 from ._grid.stack import RepeatedSource, StackSource, stackable

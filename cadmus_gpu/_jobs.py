@@ -9,9 +9,9 @@ import numpy as np
 
 from ._cells.complex import CellComplex
 from ._cells.mesh import lower_star_complex
+from ._comm.base import Communicator
+from ._comm.mpi import MpiCommunicator
 from ._diagram import Diagram
-from ._distributed.comm import Communicator
-from ._distributed.mpi import MpiCommunicator
 from ._errors import InputError
 from ._grid import insitu
 from ._grid.field import Field

@@ -11,7 +11,7 @@ from cadmus_kernels.jit import Array
 from . import _resources
 from ._cells.complex import CellComplex
 from ._cells.cover import Subcomplexes
-from ._distributed.comm import Communicator
+from ._comm.base import Communicator
 from ._distributed.reduction import GlobalReduction
 from ._distributed.router import Router
 from ._errors import InputError

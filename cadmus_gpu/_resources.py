@@ -7,7 +7,7 @@ import sys
 from typing import NamedTuple
 
 from . import _launcher
-from ._distributed.comm import Communicator
+from ._comm.base import Communicator
 from ._errors import SetupError
 from ._local.backend import Backend
 from ._local.cpu.backend import CpuBackend

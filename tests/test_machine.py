@@ -7,7 +7,7 @@ import nvtx
 import pytest
 
 from cadmus_gpu import _machine, persistence
-from cadmus_gpu._distributed.in_process import run_ranks
+from cadmus_gpu._comm.in_process import run_ranks
 from cadmus_gpu._grid import synthetic
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .. import _batch, _jobs, _launcher
+from .._comm.base import Communicator
 from .._diagram import Diagram
-from .._distributed.comm import Communicator
 from .._errors import InputError, shape_text
 from .._io import atomic, dipha, inputs, results
 from .._io.options import ReadOptions

@@ -11,8 +11,8 @@ import numpy as np
 from cadmus_kernels import cache
 
 from .. import __version__, _jobs
-from .._distributed import mpi
-from .._distributed.comm import Communicator
+from .._comm import mpi
+from .._comm.base import Communicator
 from .._errors import SetupError
 from .._grid import synthetic
 from .._options import Options

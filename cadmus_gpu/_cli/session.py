@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from cadmus_kernels import cache, jit
 
 from .. import _jobs, _launcher
-from .._distributed import mpi
-from .._distributed.comm import Communicator
+from .._comm import mpi
+from .._comm.base import Communicator
 
 
 @contextlib.contextmanager

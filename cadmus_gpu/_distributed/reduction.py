@@ -8,11 +8,11 @@ import numpy as np
 from cadmus_kernels.cpu.residual import list_pairs
 from cadmus_kernels.jit import Array
 
+from .._comm.base import Communicator
 from .._local.backend import Backend
 from .._local.settle import Goal, Residual
 from .._profile import Profile, annotate
 from .columns import Algebra, Columns
-from .comm import Communicator
 from .router import Router
 from .splitters import Splitters
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._comm.base import Communicator
 from .._local.backend import Backend
 from .._profile import Profile, annotate
 from .columns import Algebra, Columns
-from .comm import Communicator
 
 
 class Router:

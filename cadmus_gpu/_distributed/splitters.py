@@ -6,8 +6,8 @@ import numpy as np
 
 from cadmus_kernels.cells import KEY, UID
 
+from .._comm.base import Communicator
 from .._local.backend import Backend
-from .comm import Communicator
 
 #: Samples for each range, over all ranks.
 OVERSAMPLING = 256

@@ -9,7 +9,7 @@ from cadmus_kernels.cells import POSITION_BITS
 from cadmus_kernels.jit import Array
 from cadmus_kernels.keys import key_value, wide_key
 
-from .._distributed.comm import Communicator
+from .._comm.base import Communicator
 from .._errors import InputError, shape_text
 from .._options import Options
 from .cover import Axis, Block

@@ -9,7 +9,7 @@ import numpy as np
 
 from cadmus_kernels.jit import Array
 
-from .._distributed.comm import Communicator
+from .._comm.base import Communicator
 from .._errors import InputError, shape_text
 from .source import Box, Source, box_shape, intersect, relative
 

@@ -12,7 +12,7 @@ from . import atomic, dipha, tables
 from .record import Record
 
 if TYPE_CHECKING:
-    from .._distributed.comm import Communicator
+    from .._comm.base import Communicator
 
 _WRITERS = {".npz": tables.write_npz, ".csv": tables.write_csv, ".diagram": dipha.write_diagram}
 _READERS = {".npz": tables.read_npz, ".csv": tables.read_csv, ".diagram": dipha.read_diagram}

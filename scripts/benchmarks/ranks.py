@@ -17,8 +17,8 @@ import numpy as np
 from common import GENERATED, print_row
 
 from cadmus_gpu import persistence
-from cadmus_gpu._distributed import mpi
-from cadmus_gpu._distributed.in_process import run_ranks
+from cadmus_gpu._comm import mpi
+from cadmus_gpu._comm.in_process import run_ranks
 from cadmus_gpu._distributed.reduction import GlobalReduction
 from cadmus_gpu._distributed.splitters import Splitters
 from cadmus_gpu._grid import synthetic

@@ -19,7 +19,7 @@ from numba.cuda.typing.typeof import typeof
 
 import cadmus_kernels.cuda
 from cadmus_gpu import persistence, persistence_batch
-from cadmus_gpu._distributed.in_process import run_ranks
+from cadmus_gpu._comm.in_process import run_ranks
 from cadmus_kernels.cuda import launch
 from tests.support import host_gpu
 from tests.support.cases import ROOT

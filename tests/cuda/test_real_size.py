@@ -3,7 +3,7 @@
 import pytest
 
 from cadmus_gpu import persistence
-from cadmus_gpu._distributed import comm as collectives
+from cadmus_gpu._comm import base as collectives
 from cadmus_gpu._grid import synthetic
 from tests.support import cases
 from tests.support.cases import assert_same, random_case
@@ -45,7 +45,7 @@ def test_constructions(any_gpu, options):
 
 
 def check_on_ranks(comm, kind, transport):
-    from cadmus_gpu._distributed.mpi import library_is_cuda_aware
+    from cadmus_gpu._comm.mpi import library_is_cuda_aware
 
     if kind == "real" and transport == "device" and not library_is_cuda_aware():
         print("not CUDA-aware")

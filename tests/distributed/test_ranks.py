@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cadmus_gpu import persistence
-from cadmus_gpu._distributed import comm as collectives
-from cadmus_gpu._distributed.in_process import run_ranks
+from cadmus_gpu._comm import base as collectives
+from cadmus_gpu._comm.in_process import run_ranks
 from cadmus_gpu._grid import synthetic
 from tests.grid.test_cover import Recorder
 from tests.grid.test_oracle import COMBINATIONS, check_against_gudhi

@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from cadmus_gpu._distributed.mpi import MpiCommunicator
+from cadmus_gpu._comm.mpi import MpiCommunicator
 from cadmus_kernels import cache
 from cadmus_kernels.cuda import launch
 

@@ -11,7 +11,7 @@ from cadmus_kernels.jit import Array
 
 from .. import _launcher
 from .._errors import InputError, SetupError
-from .comm import Communicator
+from .base import Communicator
 
 _ALARM_TAG = 1
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cadmus_kernels.jit import Array
 
-from .comm import Communicator
+from .base import Communicator
 
 T = TypeVar("T")
 

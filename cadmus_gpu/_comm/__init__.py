@@ -1,0 +1,1 @@
+"""Communicators: one process alone, MPI ranks, or ranks as threads."""
