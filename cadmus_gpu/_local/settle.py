@@ -41,7 +41,8 @@ class Goal(NamedTuple):
             dims = range(top - 1 if last == 0 else 0, top)
             finite, essential = -1 << max(top - 1 - last, 0), -1 << (top - last)
         else:
-            dims = range(min(last + 1, top))
+            # So does a graph just above the last matrix, by compression.
+            dims = range(min(last + 1 + (last > 0 and last + 1 in graphs), top))
             finite = essential = (2 << last) - 1
         graphs = tuple(dim for dim in dict.fromkeys(graphs) if dim in dims)
         return cls(top, dims, graphs, Wanted(finite, essential, min_persistence))
