@@ -80,7 +80,8 @@ def main() -> None:
     parser.add_argument("--peers", type=Path, help="from peers.py --json")
     parser.add_argument("--ranks", type=Path, help="from ranks.py --json")
     args = parser.parse_args()
-    figures = {"diagram": persistence(synthetic.field("smooth", (256,) * 3)).plot()}
+    diagram: Any = persistence(synthetic.field("smooth", (256,) * 3))
+    figures = {"diagram": diagram.plot()}
     if args.peers:
         figures["peers"] = peers(json.loads(args.peers.read_text()))
     if args.ranks:

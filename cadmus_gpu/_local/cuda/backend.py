@@ -20,7 +20,7 @@ from .device import Device, xp
 from .engine import CudaEngine
 from .feed import Batch, Feed
 
-#: The device memory to allow for each voxel of a batch. Noise takes about half of it.
+#: The device memory to allow for each voxel of a batch. Noise takes about two thirds of it.
 BYTES_PER_VOXEL = 200
 #: This fills any GPU, bounds the pinned buffers, and keeps the indices of all cells in 32 bits.
 MOST_BATCH_VOXELS = 1 << 25
