@@ -65,7 +65,8 @@ class Diagram:
         if count < 0:
             raise InputError(f"count must not be negative, got {count}.")
         pairs = self[dim]
-        lengths = np.abs(pairs[:, 1] - pairs[:, 0])
+        with np.errstate(over="ignore"):
+            lengths = np.abs(pairs[:, 1] - pairs[:, 0])
         shortest = np.partition(lengths, -count)[-count] if 0 < count < len(pairs) else 0
         rows = np.flatnonzero(lengths >= shortest)
         age = pairs[rows, 0] * (-1 if self._record.superlevel else 1)

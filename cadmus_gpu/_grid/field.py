@@ -44,6 +44,8 @@ class Field:
         self.source, self.exclude, self.options = source, exclude, options
         self.image_shape = source.shape[stacked:]
         self.floats = float_type(source.dtype, source.name)
+        if exclude is not None:
+            float_type(exclude.dtype, exclude.name)  # refuses what is not numbers
         self._check_shape()
         asked = options.periodic_axes(len(self.image_shape))
         self.periodic = tuple(flag or a in source.periodic_axes for a, flag in enumerate(asked))

@@ -127,6 +127,7 @@ def test_answer_is_the_same_for_all_blocks_and_threads():
         (BASE, {"periodic": [True, False]}, "2 flags"),
         (BASE, {"periodic": "yes"}, "periodic"),
         (BASE, {"exclude": np.zeros((5, 6), bool)}, "shape"),
+        (BASE, {"exclude": BASE.astype(str)}, "exclude holds"),
         (BASE, {"comm": "world"}, "communicator"),
         (BASE, {"offset": (0, 0, 0)}, "go together"),
         (BASE, {"read": {"dataset": "x"}}, "not a path"),
