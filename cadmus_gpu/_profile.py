@@ -86,7 +86,9 @@ def summarise(ranks: list[dict[str, Any]], dims: int) -> dict[str, Any]:
         **{key: ranks[0][key] for key in ("device", "device_reason", "transport", "threads")},
         "ranks": len(ranks),
         **{f"{key}_per_rank": [rank[key] for rank in ranks] for key in ("device", "device_reason")},
-        "seconds": sum(phase["seconds"] for phase in phases.values()),
+        "seconds": max(
+            sum(phase["seconds"] for phase in rank["phases"].values()) for rank in ranks
+        ),
         "phases": phases,
         **{key: sum(count[key] for count in counts) for key in _TOTALS},
         "peak_device_bytes": max(count["peak_device_bytes"] for count in counts),

@@ -12,6 +12,11 @@ from .._local.backend import Backend, Reduced
 from .._local.settle import Residual
 
 
+def pick(table: Any, rows: Any) -> Any:
+    """`table[rows]`, several times faster."""
+    return table.take(rows, axis=0)
+
+
 class Columns(NamedTuple):
     """Packed columns. The entries of each are in filtration order, so its low comes first."""
 
@@ -26,7 +31,7 @@ class Columns(NamedTuple):
     @property
     def lows(self) -> Any:
         """Only for columns that are not zero."""
-        return self.entries[self.starts]
+        return pick(self.entries, self.starts)
 
 
 class Algebra:
@@ -40,11 +45,17 @@ class Algebra:
         xp = self._xp
         first, last = residual.first[dim : dim + 2]
         entries = residual.entries.get(dim, xp.empty((0, 2), xp.int32)).astype(xp.int64)
-        entries = entries[self._backend.order(entries)]
-        lengths = self.histogram(entries[:, 0] - first, last - first)
+        lengths, rows = self._by_column(entries[:, 0] - first, entries[:, 1], last - first)
         cells = residual.cells[first:last]
         needed = self._backend.select((lengths > 0) | (cells[:, SHARE] <= 0))
-        return Columns(cells[needed][:, :2], lengths[needed], residual.cells[entries[:, 1]][:, :2])
+        return Columns(
+            pick(cells[:, :2], needed), lengths[needed], pick(residual.cells[:, :2], rows)
+        )
+
+    def _by_column(self, columns: Any, rows: Any, count: int) -> tuple[Any, Any]:
+        """The length of each column, and the rows sorted by column and then by row."""
+        order = self._backend.order((columns << 32 | rows)[:, None])
+        return self.histogram(columns[order], count), rows[order]
 
     def histogram(self, ascending: Any, bins: int) -> Any:
         """How often each of 0 to bins - 1 occurs."""
@@ -54,7 +65,7 @@ class Algebra:
         """The columns at these indices."""
         lengths = columns.lengths[which]
         places = self._places(columns.starts[which], lengths)
-        return Columns(columns.cells[which], lengths, columns.entries[places])
+        return Columns(pick(columns.cells, which), lengths, pick(columns.entries, places))
 
     def _places(self, starts: Any, lengths: Any) -> Any:
         """The indices in the runs that have these starts and lengths."""
@@ -65,20 +76,20 @@ class Algebra:
         """The different cells in filtration order, and the index there of each given one."""
         xp = self._xp
         order = self._backend.order(cells)
-        ordered = cells[order]
+        uids = cells[:, UID][order]
         new = xp.ones(len(cells), xp.bool_)
-        new[1:] = ordered[1:, UID] != ordered[:-1, UID]
+        new[1:] = uids[1:] != uids[:-1]
         index = xp.empty(len(cells), xp.int64)
         index[order] = new.cumsum() - 1
-        return ordered[self._backend.select(new)], index
+        return pick(cells, order[self._backend.select(new)]), index
 
     def sum_fragments(self, fragments: Columns) -> Columns:
         """One column a cell. Each row was written by one owner, so nothing cancels."""
         cells, column = self.distinct(fragments.cells)
         rows, row = self.distinct(fragments.entries)
-        entries = self._xp.stack([column[self._backend.expand(fragments.lengths)], row], axis=1)
-        entries = entries[self._backend.order(entries)]
-        return Columns(cells, self.histogram(entries[:, 0], len(cells)), rows[entries[:, 1]])
+        column = column[self._backend.expand(fragments.lengths)]
+        lengths, row = self._by_column(column, row, len(cells))
+        return Columns(cells, lengths, pick(rows, row))
 
     def without(self, columns: Columns, cells: Any) -> Columns:
         """The columns whose cells are not among `cells`."""
@@ -106,5 +117,5 @@ class Algebra:
             matrix, self._backend.select(~was_held)[::-1].astype(xp.int32)
         )
         lengths = reduced.matrix.length.astype(xp.int64)
-        entries = rows[reduced.matrix.pool[self._places(reduced.matrix.start, lengths)]]
-        return Columns(both.cells[order], lengths, entries), reduced
+        entries = pick(rows, reduced.matrix.pool[self._places(reduced.matrix.start, lengths)])
+        return Columns(pick(both.cells, order), lengths, entries), reduced

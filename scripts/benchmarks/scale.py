@@ -108,7 +108,7 @@ def main() -> None:
         if args.ranks:
             runs = [
                 compute(field, result, "--threads=1", launcher=("mpiexec", "-n", n))[0]
-                for n in "121212"
+                for n in "12" * 5
             ]
             one, two = (min(run["seconds"] for run in runs[i::2]) for i in (0, 1))
             print_row(f"{edge}³ {dtype}", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}")

@@ -161,7 +161,7 @@ def _operator(function, swapped=False):
     return call
 
 
-for _name in ("astype", "reshape", "ravel", "view", "cumsum", "any", "argmax", "copy"):
+for _name in ("astype", "reshape", "ravel", "view", "cumsum", "any", "argmax", "copy", "take"):
     setattr(ndarray, _name, _method(_name))
 for _name, _convert in {"__bool__": bool, "__int__": int, "item": np.ndarray.item}.items():
     setattr(ndarray, _name, _waiting(_convert))

@@ -93,8 +93,8 @@ class CpuBackend:
         with borrowed() as scratch:
             space = scratch.sort_space(len(cells))
             for field in reversed(range(min(cells.shape[1], 2))):
-                space.keys[0] = cells[order, field]
-                order = order[space.order[radix_sort(space, len(cells))]]
+                space.keys[0] = cells[:, field][order]
+                order = order.take(space.order[radix_sort(space, len(cells))])
         return order
 
     def select(self, flags: Array) -> Array:
