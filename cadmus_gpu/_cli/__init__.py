@@ -61,6 +61,10 @@ def _interrupt(number: int, frame: Any) -> None:
         os.write(2, b"cadmus-gpu: error: Interrupted.\n")
         os._exit(130)
 
+    # LLVM's callbacks would swallow the exception. No file is being written while it runs.
+    compiler = getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
+    if compiler is not None and compiler.is_locked():
+        give_up()
     deadline = threading.Timer(GRACE_SECONDS, give_up)
     deadline.daemon = True
     deadline.start()

@@ -150,6 +150,19 @@ def test_a_stopped_job_leaves_the_old_file(ranks, number):
     assert_nothing_was_written()
 
 
+def test_an_interrupt_while_compiling(tmp_path):
+    with subprocess.Popen(
+        command("compute", "in.npy", "-o", "new.npz", "--threads", 1, "--device", "cpu"),
+        stderr=subprocess.PIPE,
+        text=True,
+        env={**os.environ, "CADMUS_GPU_CACHE": str(tmp_path / "cache")},
+    ) as job:
+        assert "compiling" in job.stderr.readline()
+        job.terminate()
+        assert "Interrupted" in one_line(job.stderr.read())
+    assert job.returncode == 130 and not os.path.exists("new.npz")
+
+
 def test_a_full_disk():
     persistence(VALUES)  # so that the limit does not fall on the cache
     Path("out.npz").write_text("old")

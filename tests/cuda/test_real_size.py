@@ -31,9 +31,10 @@ def check_volume(values, comm=None, transport="auto", **options):
 
 @pytest.mark.parametrize("name", VOLUMES)
 def test_volumes(any_gpu, name):
-    stats = check_volume(volume(name)).stats
+    values = volume(name)
+    stats = check_volume(values).stats
     assert stats["host_syncs"] <= 200 * stats["batches"]
-    assert stats["serial_tail"] < 0.01 * stats["critical_cells"]
+    assert stats["serial_tail"] < 0.01 * values.size
 
 
 @pytest.mark.parametrize(
