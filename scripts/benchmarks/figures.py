@@ -26,7 +26,7 @@ def peers(times: dict[str, dict[str, float]]) -> Any:
     axes.set(
         yscale="log",
         ylabel="seconds",
-        title="Array in to diagram out; no bar where a tool did not finish",
+        title="Array in to diagram out; no bar where a tool has no time",
     )
     axes.margins(y=0.25)
     axes.legend(ncols=4, loc="upper center")
@@ -77,13 +77,17 @@ def scaling(runs: list[dict[str, Any]]) -> Any:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", type=Path, help="from peers.py --json")
+    parser.add_argument("--peers", type=Path, nargs="*", help="from runs of peers.py --json")
     parser.add_argument("--ranks", type=Path, help="from ranks.py --json")
     args = parser.parse_args()
     diagram: Any = persistence(synthetic.field("smooth", (256,) * 3))
     figures = {"diagram": diagram.plot()}
     if args.peers:
-        figures["peers"] = peers(json.loads(args.peers.read_text()))
+        times: dict[str, dict[str, float]] = {}
+        for path in args.peers:
+            for volume, row in json.loads(path.read_text()).items():
+                times[volume] = row | times.get(volume, {})
+        figures["peers"] = peers(times)
     if args.ranks:
         runs = json.loads(args.ranks.read_text())
         figures |= {"balance": balance(runs), "scaling": scaling(runs)}
