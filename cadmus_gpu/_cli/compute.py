@@ -17,7 +17,7 @@ from .._errors import InputError, shape_text
 from .._io import atomic, dipha, inputs, results
 from .._io.options import ReadOptions
 from .._options import Options
-from . import session
+from . import tasks
 from .progress import describe_run, progress_bar
 
 #: Of several inputs, those up to this size are computed together, up to the second size in all.
@@ -25,7 +25,7 @@ SMALL_VOXELS, BATCH_VOXELS = 1 << 18, 1 << 25
 
 
 def run(args: argparse.Namespace) -> None:
-    with session.ranks(args) as comm:
+    with tasks.ranks(args) as comm:
         args.gather = not args.sharded
         options = Options(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Options)})
         job = _Job(args, options, comm)

@@ -16,7 +16,7 @@ from .._comm.base import Communicator
 from .._errors import SetupError
 from .._grid import synthetic
 from .._options import Options
-from . import session
+from . import tasks
 
 _PACKAGES = (
     "numpy",
@@ -38,7 +38,7 @@ _CASES = (
 
 
 def run(args: argparse.Namespace) -> int:
-    with session.ranks(args) as comm:
+    with tasks.ranks(args) as comm:
 
         def say(text: str) -> None:
             if comm.rank == 0:

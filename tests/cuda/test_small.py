@@ -9,6 +9,7 @@ import pytest
 from cadmus_gpu import persistence, persistence_batch
 from cadmus_gpu._grid import synthetic
 from tests.support.cases import assert_matches_oracle, assert_same, random_case, serpentine, zigzag
+from tests.test_machine import record_ranges
 
 NOISE = synthetic.field("noise", (20, 21, 22))
 
@@ -155,3 +156,10 @@ def test_the_stand_in_is_strict(stand_in):
     ):
         with pytest.raises((TypeError, ValueError, AssertionError, AttributeError)):
             misuse()
+
+
+def test_batches_and_dimensions_have_nvtx_ranges(any_gpu, monkeypatch):
+    ranges = record_ranges(monkeypatch)
+    persistence(NOISE, block=8, device="cuda")
+    names = ("local", "stage", "batch 0", "stars", "local dim 1", "retire", "merge")
+    assert {("cadmus-gpu", name) for name in names} <= ranges
