@@ -170,7 +170,7 @@ class _Job:
                 or not 0 < math.prod(source.shape) <= SMALL_VOXELS
             ):
                 return None
-            return source.read(tuple(slice(0, n) for n in source.shape))
+            return source.read_all()
 
 
 def _stem(path: Path) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import InputError
-from .source import Box
+from .source import Box, box_shape
 
 #: A block of about this many voxels keeps its working set in cache; by number of dimensions.
 BLOCK_VOXELS = {1: 1 << 18, 2: 1 << 18, 3: 1 << 18, 4: 1 << 16}
@@ -44,6 +44,10 @@ class Span(NamedTuple):
 
 
 Block = tuple[Span, ...]
+
+
+def block_shape(block: Block) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in block)
 
 
 @dataclass(eq=False)
@@ -189,4 +193,4 @@ def _count(region: Sequence[range]) -> int:
 
 
 def _voxels(box: Box) -> int:
-    return math.prod(span.stop - span.start for span in box)
+    return math.prod(box_shape(box))

@@ -13,8 +13,8 @@ from .._comm.base import Communicator
 from .._errors import InputError, shape_text
 from .._options import Options
 from .cover import Axis, Block
-from .layout import Layout, layout_for, strides_of
-from .source import Box, Source, box_shape, intersect, relative
+from .layout import Layout, layout_for
+from .source import Box, Source, box_shape, intersect, relative, strides_of
 from .stencil import stencil_for
 from .values import float_type, inexact, key_rule, may_round
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from cadmus_kernels.jit import Array
 from cadmus_kernels.stars import BEFORE_SEAM, BEYOND_SEAM, CUT_BITS, LOWER_CUT, OUTSIDE, Placement
 
 from .cover import Block, Span
+from .source import strides_of
 from .stencil import Point, Routes, Stencil
 
 
@@ -73,10 +73,6 @@ class Layout:
 
 
 layout_for = functools.lru_cache(maxsize=128)(Layout)
-
-
-def strides_of(shape: Sequence[int]) -> list[int]:
-    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,7 +1,7 @@
 """Anything that can hand over a box of values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,9 @@ class Source:
 
     def read(self, box: Box) -> Any:
         raise NotImplementedError
+
+    def read_all(self) -> Any:
+        return self.read(tuple(slice(0, n) for n in self.shape))
 
     def close(self) -> None:
         """Let go of open files."""
@@ -119,6 +122,10 @@ def from_array(values: Any, name: str) -> Source:
 
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in box)
+
+
+def strides_of(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 def relative(box: Box, outer: Box) -> Box:

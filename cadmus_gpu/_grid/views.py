@@ -1,6 +1,5 @@
 """Sources that present another source differently."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -88,15 +87,3 @@ class Decoded(View):
         tests += [] if most is None else [stored > most]
         values = self._scaled(stored)
         return np.ma.MaskedArray(values, np.logical_or.reduce(tests)) if tests else values
-
-
-class OneReaderAtATime(View):
-    """File libraries are seldom safe to call from two threads."""
-
-    def __init__(self, base: Source) -> None:
-        super().__init__(base)
-        self._lock = threading.Lock()
-
-    def read(self, box: Box) -> Any:
-        with self._lock:
-            return self.base.read(box)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError, shape_text
-from .._grid.source import Box, Source, box_shape
+from .._grid.source import Box, Source, box_shape, strides_of
 
 #: Deflate cannot expand data by more than this.
 DEFLATE_RATIO = 1032
@@ -25,12 +25,7 @@ PIECE = 1 << 22
 
 
 def check_promise(
-    path: object,
-    held: int,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    ratio: int = 1,
-    advice: str = "The file is truncated, or its header is wrong.",
+    path: object, held: int, shape: tuple[int, ...], dtype: np.dtype, ratio: int = 1
 ) -> None:
     """Refuse a header that promises more than `held` bytes can give."""
     if any(n < 0 for n in shape):
@@ -39,7 +34,8 @@ def check_promise(
     if needed > max(held, 0) * ratio:
         raise InputError(
             f"{path} holds {max(held, 0):,}{' compressed' * (ratio > 1)} bytes of data, but "
-            f"{shape_text(shape)} {dtype.name} needs {needed:,}. {advice}"
+            f"{shape_text(shape)} {dtype.name} needs {needed:,}. "
+            "The file is truncated, or its header is wrong."
         )
 
 
@@ -52,7 +48,7 @@ class _Binary(Source):
 
     def read(self, box: Box) -> Any:
         out = np.empty(box_shape(box), self.dtype)
-        strides = [math.prod(self.shape[a + 1 :]) * self.dtype.itemsize for a in range(len(box))]
+        strides = [stride * self.dtype.itemsize for stride in strides_of(self.shape)]
         # From this axis inward, everything between the first wanted byte and the last is read.
         axis = len(box) - 1
         while axis and strides[axis - 1] <= min(PIECE, out.shape[axis] * strides[axis] + SMALL_GAP):

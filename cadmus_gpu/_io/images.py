@@ -157,6 +157,6 @@ def open_folder(path: Path, options: ReadOptions) -> Source:
 
     def decode(number: int) -> Any:
         with opened(files[number]) as image:
-            return image.read(tuple(slice(0, n) for n in image.shape))
+            return image.read_all()
 
     return _Pages(str(path), (len(files),), *kinds[0], decode)

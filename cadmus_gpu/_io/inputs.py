@@ -2,13 +2,14 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import InputError, blamed_on, shape_text
 from .._grid.source import Box, Source
-from .._grid.views import OneReaderAtATime
+from .._grid.views import View
 from . import datasets, dipha, images, npy, perseus, raw, scans, text, vti
 from .options import ReadOptions
 
@@ -42,9 +43,15 @@ FORMATS = {
 }
 
 
-class _FileSource(OneReaderAtATime):
+class _FileSource(View):
+    """Errors name the file, and threads take turns: few file libraries are safe for two."""
+
+    def __init__(self, base: Source) -> None:
+        super().__init__(base)
+        self._lock = threading.Lock()
+
     def read(self, box: Box) -> Any:
-        with blamed_on(self.name):
+        with blamed_on(self.name), self._lock:
             return super().read(box)
 
 

@@ -21,8 +21,11 @@ def _sizes(lines: list[text.Line]) -> list[int] | None:
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
+    return _from_lines(text.read_lines(path), path)
+
+
+def _from_lines(lines: list[text.Line], path: Path) -> Source:
     """A negative size marks a periodic axis, as in GUDHI. A birth time of -1 is a missing cube."""
-    lines = text.read_lines(path)
     sizes = _sizes(lines)
     if sizes is None:
         raise InputError(f"{path} does not start with a dimension from 1 to 4 and as many sizes.")
@@ -51,5 +54,5 @@ def open_text_or_grid(path: Path, options: ReadOptions) -> Source:
             len(line.text.split()) for line in lines[1 + len(sizes) :]
         )
         if missing == 0 or (missing > 0 and len(sizes) > 1):
-            return open_grid(path, options)
-    return text.open_grid(path, options)
+            return _from_lines(lines, path)
+    return text.from_lines(lines, path, options)

@@ -83,8 +83,11 @@ def _is_float(cell: str) -> bool:
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
+    return from_lines(read_lines(path), path, options)
+
+
+def from_lines(lines: list[Line], path: Path, options: ReadOptions) -> Source:
     """A row of the file is a row of the array. One row or one column is a 1D signal."""
-    lines = read_lines(path)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         options.delimiter or "", options.delimiter
     )

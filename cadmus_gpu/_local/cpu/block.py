@@ -12,7 +12,7 @@ from cadmus_kernels.graph import Graph
 from cadmus_kernels.jit import Array
 from cadmus_kernels.stars import Voxels
 
-from ..._grid.cover import Block
+from ..._grid.cover import Block, block_shape
 from ..._grid.field import Field, Patch
 from ..settle import Goal
 from .scratch import Scratch
@@ -25,7 +25,7 @@ class MorseBlock:
         self, field: Field, patch: Patch, block: Block, goal: Goal, scratch: Scratch
     ) -> None:
         self._scratch = scratch
-        self._layout = layout = field.layout(tuple(span.stop - span.start for span in block))
+        self._layout = layout = field.layout(block_shape(block))
         sites = layout.sites(block)
         values = scratch.take("values", layout.padded, field.floats)
         field.stage(patch, block, values[layout.window(block)])

@@ -128,9 +128,9 @@ class Device:
             order = order[cupy.argsort(key[order], kind="stable")]
         return order
 
-    def running_sum(self, counts: Any, dtype: Any = np.int64) -> Any:
+    def running_sum(self, counts: Any) -> Any:
         """With a 0 in front. `[1:]` of it is where each item ends."""
-        return cupy.concatenate([cupy.zeros(1, dtype), counts.cumsum(dtype=dtype)])
+        return cupy.concatenate([cupy.zeros(1, np.int64), counts.cumsum(dtype=np.int64)])
 
     def first_of_each(self, ascending: Any, count: int) -> Any:
         """Where each of 0 to count - 1 starts."""

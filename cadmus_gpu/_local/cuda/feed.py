@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._grid.cover import Block, Leaf
+from ..._grid.cover import Block, Leaf, block_shape
 from ..._grid.field import Field
 from ..._grid.tiles import TileReader
 from ..._profile import annotate
@@ -29,7 +29,7 @@ class Feed:
     def __init__(self, device: Device, field: Field, leaves: list[Leaf], threads: int) -> None:
         self._device, self._field, self._leaves, self._threads = device, field, leaves, threads
         self._reader = TileReader(field, leaves)
-        extents = [[span.stop - span.start for span in leaf.block] for leaf in leaves]
+        extents = [block_shape(leaf.block) for leaf in leaves]
         #: Every block gets the room of the largest.
         self.layout = field.layout(tuple(np.max(extents, axis=0).tolist()))
 
