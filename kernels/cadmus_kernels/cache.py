@@ -1,10 +1,12 @@
 """Keeping machine code on disk, for processes that may start together."""
 
+import atexit
 import contextlib
 import functools
 import getpass
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -12,57 +14,69 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core import serialize, sigutils
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 
+from . import store
+from .aside import aside
+
 _APART = ("cuda", "features")
-_held: set[str] = set()
 
 
 def attach(dispatcher: Any, directory: Path | None = None) -> Any:
     """Give a Numba dispatcher for the CPU the cache, if any folder can be written."""
-    directory = directory or directory_of(dispatcher.py_func.__module__.split(".")[1])
-    if directory is None:
-        return dispatcher
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
-    try:  # Numba reads the setting now, so the caller's own functions are not affected
-        dispatcher._cache = _QuickCache(dispatcher.py_func)
-    finally:
-        numba.config.CACHE_DIR = previous
-    name = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
-    dispatcher.compile = taking_turns(name)(dispatcher.compile)
+    function, build = dispatcher.py_func, dispatcher.compile
+    cache = dispatcher._cache = _Cache(function, directory)
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock:
+            path = cache.path_for(signature, dispatcher.targetctx.codegen())
+            with store.turn_to_make(path):
+                return build(signature)
+
+    def compile(signature: Any) -> Any:
+        if known := dispatcher.overloads.get(_arguments(signature)):
+            return known.entry_point
+        # LLVM calls back into Python, also when it only loads.
+        return in_turn(signature) if global_compiler_lock.is_locked() else aside(in_turn, signature)
+
+    dispatcher.compile = compile
     return dispatcher
 
 
-class _QuickCache(FunctionCache):
+def _arguments(signature: Any) -> tuple[Any, ...]:
+    return tuple(sigutils.normalize_signature(signature)[0])
+
+
+class _Cache(NullCache):
+    """A file for each signature. Numba's own has an index, which is not safe without locks."""
+
+    def __init__(self, function: Any, directory: Path | None) -> None:
+        self._function, self._directory = function, directory
+
+    def path_for(self, signature: Any, codegen: Any) -> Path | None:
+        module, name = self._function.__module__, self._function.__qualname__
+        directory = self._directory or directory_of(module.split(".")[1])
+        variant = module, name, list(map(str, _arguments(signature))), codegen.magic_tuple()
+        return directory and directory / f"{name}-{digest_of(variant, sys.version)}.kernel"
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would first import all it can compile, SciPy included. These kernels need none."""
-        with contextlib.suppress(OSError):
-            return self._load_overload(signature, context)
-        return None
+        data = store.read(self.path_for(signature, context.codegen()))
+        return data and CompileResult._rebuild(context, *pickle.loads(data))
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk need not stop the computation
-            super().save_overload(signature, compiled)
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            store.write(self.path_for(signature, result.codegen), serialize.dumps(result._reduce()))
 
 
-@contextlib.contextmanager
-def taking_turns(name: str) -> Iterator[None]:
-    """One process compiles a kernel, and the others then load its result.
-
-    Without this, two processes that save different signatures can pick the same file name. Kernels
-    call each other without circles, so their locks are always taken in one order.
-    """
-    with global_compiler_lock, contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError, OSError):  # not every system has locks
-            import fcntl
-
-            if name not in _held and (directory := cache_directory()):
-                lock = stack.enter_context((directory / f"{name}.lock").open("a"))
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                _held.add(name)
-                stack.callback(_held.remove, name)
-        yield
+@atexit.register
+def _finish_compiling() -> None:
+    """LLVM must not be torn down under a compile that was abandoned. Dying of Ctrl-C skips that."""
+    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+        global_compiler_lock.acquire()
 
 
 @functools.cache
@@ -76,7 +90,7 @@ def cache_directory() -> Path | None:
         path for path in Path(__file__).parent.rglob("*.py") if path.parent.name not in _APART
     )
     name = _digest(sources, numba.__version__, numba.config.BOUNDSCHECK)
-    return next(filter(_can_write, (root / name for root in _cache_roots())), None)
+    return next(filter(can_write, (root / name for root in _cache_roots())), None)
 
 
 def cuda_directory() -> Path | None:
@@ -91,17 +105,18 @@ def directory_of(package: str) -> Path | None:
     if (parent := cache_directory()) is None:
         return None
     directory = parent / f"{package}-{_digest((Path(__file__).parent / package).glob('*.py'))}"
-    return directory if _can_write(directory) else None
+    return directory if can_write(directory) else None
 
 
 def _digest(sources: Iterable[Path], *settings: Any) -> str:
-    digest = hashlib.sha256(repr(settings).encode())
-    for source in sorted(sources):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+    return digest_of(settings, [hashlib.sha256(s.read_bytes()).digest() for s in sorted(sources)])
 
 
-def _can_write(directory: Path) -> bool:
+def digest_of(*facts: Any) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def can_write(directory: Path) -> bool:
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()

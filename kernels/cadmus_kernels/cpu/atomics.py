@@ -20,6 +20,17 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
+def atomic_read(context: Any, array: Any, i: Any) -> Any:
+    """A plain read would be taken out of the loop around it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.load_atomic(address, "monotonic", array.dtype.bitwidth // 8)
+
+    return array.dtype(array, types.int64), generate
+
+
+@intrinsic
 def atomic_add(context: Any, array: Any, i: Any, value: Any) -> Any:
     """Return the old value."""
 

@@ -1,9 +1,6 @@
 """From a kernel's PTX to machine code that is cached, loaded and launched."""
 
 import array
-import contextlib
-import hashlib
-import os
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +8,10 @@ from typing import Any, NamedTuple
 import numba_cuda
 from cuda.bindings import driver
 from cuda.core import Linker, LinkerOptions, ObjectCode
+from numba.core.compiler_lock import global_compiler_lock
 
-from .. import cache, jit
+from .. import cache, jit, store
+from ..aside import aside
 from .arguments import Arguments
 
 
@@ -47,29 +46,23 @@ def load(name: str, signature: Any, capability: tuple[int, int], ptx: Callable[[
 
 
 def _cached(name: str, variant: Any, build: Callable[[], Cubin]) -> Cubin:
-    """A file is a checksum, the symbol and the code. One that is damaged is built again."""
-    tools = numba_cuda.__version__, driver.CUDA_VERSION
-    digest = hashlib.sha256(repr((variant, tools)).encode()).hexdigest()[:16]
+    """A file is the symbol, and then the code."""
+    digest = cache.digest_of(variant, numba_cuda.__version__, driver.CUDA_VERSION)
     directory = cache.cuda_directory()
     path = directory and directory / f"{name}-{digest}.cubin"
-    with cache.taking_turns("cuda"):
-        with contextlib.suppress(OSError, ValueError):
-            checksum, symbol, code = (path.read_bytes() if path else b"").split(b"\n", 2)
-            if checksum == _checksum(symbol, code):
-                return Cubin(symbol, code)
-        for listener in jit.on_compile:
-            listener("GPU")
-        symbol, code, _ = cubin = build()
-        with contextlib.suppress(OSError):  # a full disk need not stop the computation
-            if path:
-                fresh = path.with_suffix(f".{os.getpid()}")
-                fresh.write_bytes(b"\n".join([_checksum(symbol, code), symbol, code]))
-                fresh.replace(path)
-    return cubin
 
+    def make(context: Any) -> bytes:
+        """numba-cuda asks for this thread's GPU, and would open the first if there were none."""
+        driver.cuCtxSetCurrent(context)
+        with global_compiler_lock, store.turn_to_make(path):
+            if (data := store.read(path)) is None:
+                for listener in jit.on_compile:
+                    listener("GPU")
+                store.write(path, data := b"\n".join(build()[:2]))
+        return data
 
-def _checksum(symbol: bytes, code: bytes) -> bytes:
-    return hashlib.sha256(symbol + code).hexdigest().encode()
+    symbol, code = (store.read(path) or aside(make, driver.cuCtxGetCurrent()[1])).split(b"\n", 1)
+    return Cubin(symbol, code)
 
 
 def launcher(

@@ -1,0 +1,85 @@
+"""Running work off the main thread, which is the only one that Python interrupts.
+
+Compiled code does not notice Ctrl-C, and a call from it back into Python would lose the exception.
+So such work gets a thread of its own, while the main thread waits. If that is interrupted, the
+work is *abandoned*: it keeps its arguments alive, and ends at its next `check`.
+"""
+
+import contextlib
+import contextvars
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+#: Seconds. An interrupt that is no signal, as from a notebook on Windows, wakes no waiting thread.
+NAP = 0.1
+#: Work on fewer elements than this is over before anyone would wait for it.
+LONG = 1 << 18
+
+_own = threading.local()
+
+
+class AbandonedError(Exception):
+    """Nobody waits for this work any more."""
+
+
+class _Job:
+    def __init__(self) -> None:
+        #: What the main thread is to call, and at last None.
+        self.errands: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
+        self.answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.errors: list[BaseException] = []
+        self.result: Any = None
+        self.is_abandoned = False
+
+    def run(self, work: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        _own.job = self
+        try:
+            self.result = work(*args)
+        except BaseException as error:
+            self.errors.append(error)
+        self.errands.put(None)
+
+
+def aside(work: Callable[..., T], *args: Any, size: int = LONG) -> T:
+    """`work(*args)`, which may touch nothing that the caller uses again after an exception."""
+    if size < LONG or threading.current_thread() is not threading.main_thread():
+        return work(*args)
+    job, context = _Job(), contextvars.copy_context()
+    try:
+        threading.Thread(None, context.run, "cadmus", (job.run, work, args), daemon=True).start()
+        while (errand := take(job.errands)) is not None:
+            job.answers.put(errand())
+    except BaseException:
+        job.is_abandoned = True
+        job.answers.put(None)
+        raise
+    if job.errors:
+        raise job.errors.pop()
+    return job.result
+
+
+def on_caller(errand: Callable[[], T]) -> T:
+    """Within `aside`, have its caller do this. An exception there abandons the work."""
+    if (job := getattr(_own, "job", None)) is None:
+        return errand()
+    check()
+    job.errands.put(errand)
+    answer = job.answers.get()
+    check()
+    return answer
+
+
+def check() -> None:
+    if (job := getattr(_own, "job", None)) is not None and job.is_abandoned:
+        raise AbandonedError
+
+
+def take(inbox: "queue.SimpleQueue[T]", meanwhile: Callable[[], None] = lambda: None) -> T:
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return inbox.get(timeout=NAP)
+        meanwhile()

@@ -1,0 +1,74 @@
+"""Files that many processes may want at once. Each has a checksum, and appears whole or not at all.
+
+So reading takes no lock, and neither does anything's being right: locks only spare work.
+"""
+
+import contextlib
+import functools
+import logging
+import time
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+#: Seconds to wait for another process, which may have been suspended, and between two looks.
+PATIENCE, NAP = 120.0, 0.1
+
+
+def read(path: Path | None) -> bytes | None:
+    """None if it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        checksum, _, data = (path.read_bytes() if path else b"").partition(b"\n")
+        if checksum == _checksum(data):
+            return data
+    return None
+
+
+def write(path: Path | None, data: bytes) -> None:
+    """A full disk need not stop the computation."""
+    if path is None:
+        return
+    fresh = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        fresh.write_bytes(_checksum(data) + b"\n" + data)
+        fresh.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            fresh.unlink()
+
+
+def _checksum(data: bytes) -> bytes:
+    return b"%d %08x" % (len(data), zlib.crc32(data))
+
+
+@contextlib.contextmanager
+def turn_to_make(path: Path | None) -> Iterator[None]:
+    """Wait until the file is there, or until no other process is making it."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):  # not every file system has locks
+            if path and not path.exists():
+                lock = stack.enter_context(path.with_suffix(".lock").open("a"))
+                deadline = time.monotonic() + PATIENCE
+                while not (path.exists() or _took(lock) or time.monotonic() > deadline):
+                    _say_waiting()
+                    time.sleep(NAP)
+        yield
+
+
+def _took(lock: IO[str]) -> bool:
+    import fcntl
+
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+@functools.cache
+def _say_waiting() -> None:
+    logging.getLogger("cadmus_gpu").warning(
+        "cadmus-gpu: waiting for another process, which is compiling kernels."
+    )
