@@ -55,11 +55,6 @@ def arrow_for(kind: int, codes: np.uint32) -> np.int32:
 
 
 @shared
-def arrow(codes: Array, paths: Paths, kind: int, corner: int, anchor: int) -> np.int32:
-    return arrow_for(kind, code_at(codes, paths, kind, corner, anchor))
-
-
-@shared
 def home_slot(paths: Paths, name: int) -> int:
     return (name >> POSITION_BITS) + paths.home[name & POSITION_MASK]
 

@@ -44,16 +44,17 @@ class _Compiler(compiler.Compiler):
             listener("CPU")
         # With 26 input streams, LLVM vectorises a loop only if told that arrays are distinct.
         self.state.flags.noalias = True
-        with _no_negative_indices(), _tuned(), _without_collecting():
+        with no_negative_indices(slicing), _tuned(), _without_collecting():
             return super().compile_extra(func)
 
 
 @contextlib.contextmanager
-def _no_negative_indices() -> Iterator[None]:
+def no_negative_indices(slicing: Any) -> Iterator[None]:
     """No kernel counts from the end of an array, so leave out Numba's check at every access.
 
     It costs a fifth of the time, and keeps loops from vectorising. Numba has no option for this.
-    The compiler lock is held, and functions of other packages keep their check.
+    The compiler lock is held, and functions of other packages keep their check. `slicing` is
+    Numba's module of that name, or numba-cuda's copy.
     """
     check = slicing.fix_index
 

@@ -10,11 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cells import NONE, Ledger, has_column, has_row
-from ..flow import ARROWS, EMPTY, FULL, Paths, arrow, flow_end, home_slot, incident_slot, next_slot
+from ..flow import (
+    ARROWS,
+    EMPTY,
+    FULL,
+    Paths,
+    arrow_for,
+    flow_end,
+    home_slot,
+    incident_slot,
+    next_slot,
+)
 from ..graph import Graph, has_edge
 from ..jit import Array, shared
 from . import launch, sets
-from .launch import Kernel, atomic_add, atomic_min, phase
+from .launch import Kernel, atomic_add, atomic_min, divide, phase
 from .short import LONG
 from .work import Arena, Queue, draining, draining_by_lanes, item, push, queue_kernel
 
@@ -51,15 +61,25 @@ class Sums(NamedTuple):
     lengths: Array
 
 
+class Corners(NamedTuple):
+    """`Paths.corners` as tuples, so that its loops unroll and it is read from the parameters."""
+
+    #: [kind][corner]: how far from the anchor its word is in the flat codes, and the code's shift
+    places: tuple[tuple[tuple[int, int], ...], ...]
+    voxels: int
+    stop: int  #: from this anchor on there is only border, and a corner might lie beyond the end
+
+
 @Kernel
-def draw_arrows(anchor: int, codes: Array, paths: Paths, memo: Array) -> None:
-    voxels, last = codes.shape[1], paths.corners.shape[1] - 1
-    for kind in range(len(paths.corners)):
-        found = np.int32(EMPTY)
-        if anchor + paths.corners[kind, last, 0] < voxels:
-            for corner in range(last + 1):
-                found = np.int32(found | arrow(codes, paths, kind, corner, anchor))
-        memo[kind * voxels + anchor] = found
+def draw_arrows(anchor: int, codes: Array, corners: Corners, memo: Array) -> None:
+    places = corners.places
+    for kind in range(len(places)):
+        found = np.uint32(0)
+        if anchor < corners.stop:
+            for corner in range(len(places[0])):
+                offset, shift = places[kind][corner]
+                found = np.uint32(found | np.uint32(codes[anchor + offset] >> (shift & 31)))
+        memo[kind * corners.voxels + anchor] = arrow_for(kind, found)
 
 
 @Kernel
@@ -126,7 +146,7 @@ def _hand_up(queue: Queue, flow: Flow, slot: int, total: int) -> None:
         push(queue, slot)
         return
     memo[slot] = total
-    kind = slot // (len(memo) // len(sources))
+    kind = divide(slot, divide(len(memo), len(sources))[0])[0]
     for j in range(sources.shape[1]):
         source = slot + sources[kind, j, 1]
         state = memo[source] if 0 <= source < len(memo) else EMPTY

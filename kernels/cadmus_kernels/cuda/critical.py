@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cells import POSITION_BITS
-from ..jit import Array
+from ..jit import Array, shared
 from ..keys import KeyRule, block_key, is_nan, order_key
 from ..loading import Frame, Values
 from ..stars import (
     OUTSIDE,
     START,
     STOP,
+    VERTEX,
     Placement,
     StarBook,
     StarTables,
     Voxels,
-    cubical_lower_neighbours,
     cubical_lower_star,
     describe_cell,
     index_in_block,
@@ -27,16 +27,19 @@ from ..stars import (
     site_along,
     table_row,
 )
-from .launch import Kernel, atomic_max
+from .launch import Kernel, atomic_max, divide
 
 #: The fields of `notes`.
 NAN, LAST = 0, 1
+#: Two of the pairs in `Voxels.neighbours`, for the cubical star.
+_NEXT_ROW, _NEXT_PLANE = 2, 8
 
 
 class Load(NamedTuple):
     values: Values
     blocks: Array
     frame: Frame
+    pitch: int  #: the length of a row, with its border
     rule: KeyRule
 
 
@@ -50,15 +53,18 @@ class Marks(NamedTuple):
 @Kernel
 def load_blocks(v: int, load: Load, voxels: Voxels, notes: Array) -> None:
     """Give each voxel of some blocks its site and its key."""
-    values, blocks, frame, rule = load
-    size = len(voxels.keys) // len(blocks)
-    pitch, spans = size // len(frame.places), blocks[v // size]
-    source, site, inside = values.offset, 0, True
-    for axis in range(len(spans)):
-        i = frame.places[v % size // pitch, axis] if axis < len(spans) - 1 else v % pitch - 1
-        inside = inside and 0 <= i < spans[axis, STOP] - spans[axis, START]
+    values, blocks, frame, pitch, rule = load
+    row, x = divide(v, pitch)
+    block, row = divide(row, len(frame.places))
+    source, site, inside, last = values.offset, 0, True, blocks.shape[1] - 1
+    spans = blocks[block]
+    for axis in range(last + 1):
+        i = frame.places[row, axis] if axis < last else x - 1
+        layers = spans[axis, STOP] - spans[axis, START]
+        inside &= np.uint64(i) < np.uint64(layers)
         source += (spans[axis, START] + i) * values.strides[axis]
-        site |= site_along(spans, axis, frame.first_connected, i)
+        if (i == 0) | (i >= layers - 2):
+            site |= site_along(spans, axis, frame.first_connected, i)
     if not inside:
         voxels.keys[v], voxels.sites[v] = rule.absent, OUTSIDE
         return
@@ -70,11 +76,26 @@ def load_blocks(v: int, load: Load, voxels: Voxels, notes: Array) -> None:
         atomic_max(notes, LAST, np.int64(key))
 
 
+@shared
+def _lower_neighbours(voxels: Voxels, v: int) -> np.uint32:
+    """As `cubical_lower_neighbours`, but a row at a time, with constants in the place of tables."""
+    keys, lower = voxels.keys, np.uint32(0)
+    key, row, plane = keys[v], voxels.neighbours[_NEXT_ROW, 0], voxels.neighbours[_NEXT_PLANE, 0]
+    for z in range(3):
+        for y in range(3):
+            start = v - 1 + (z - 1) * np.int64(plane) + (y - 1) * np.int64(row)
+            for x in range(3):
+                position, other = 9 * z + 3 * y + x, keys[start + x]
+                if other <= key if position < VERTEX else other < key:
+                    lower = np.uint32(lower | np.uint32(1 << position))
+    return lower
+
+
 @Kernel
 def match_cubical(v: int, voxels: Voxels, codes: Array, marks: Marks) -> None:
     star = np.uint32(0)
     if is_vertex(voxels, v):
-        lower = np.uint32(cubical_lower_neighbours(voxels, v) ^ seam_ties(voxels, v))
+        lower = np.uint32(_lower_neighbours(voxels, v) ^ seam_ties(voxels, v))
         star = cubical_lower_star(voxels, v, lower)
     codes[0, v], codes[1, v], critical = match_cubical_star(star, voxels.sites[v])
     marks.which[v] = critical
@@ -98,6 +119,8 @@ def match_tabulated(v: int, voxels: Voxels, book: StarBook, codes: Array, marks:
 @Kernel
 def list_cubical(v: int, marks: Marks, ends: Array, names: Array) -> None:
     """`ends` is the running sum of the counts, so names come in ascending order."""
+    if not marks.counts[v]:
+        return
     at, left, position = np.int64(ends[v]) - np.int64(marks.counts[v]), np.int64(marks.which[v]), 0
     while left:
         if left & 1:
@@ -125,5 +148,6 @@ def describe_cells(
 ) -> None:
     size = len(placement.row_index) * placement.row_length
     v = names[i] >> POSITION_BITS
-    voxel = first_indices[v // size] + index_in_block(voxels, placement, v, v - v % size)
+    block, within = divide(v, size)
+    voxel = first_indices[block] + index_in_block(voxels, placement, v, v - within)
     describe_cell(voxels, tables, names[i], voxel, cells, i)

@@ -4,9 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
-from numba import config, cuda, int64
+import numpy as np
+from numba import cuda, int64
+from numba.core.compiler_lock import global_compiler_lock
+from numba.cuda.cpython import slicing
 
-from ..jit import Array, shared
+from ..jit import Array, no_negative_indices, shared
 from . import binary
 from .arguments import Arguments
 
@@ -24,6 +27,13 @@ PTX_CAPABILITY = (7, 5)
 KERNELS: dict[str, "Kernel"] = {}
 #: Every `phase` there is, with what one lane does in it.
 PHASES: dict[Callable[..., None], Callable[..., None]] = {}
+
+
+@shared
+def divide(number: int, divisor: int) -> tuple[int, int]:
+    """`divmod` of numbers below 2^32. A GPU divides wider ones in a long subroutine."""
+    quotient = np.int64(np.uint32(number) // np.uint32(divisor))
+    return quotient, number - quotient * divisor
 
 
 @shared
@@ -50,21 +60,27 @@ class Kernel:
 
     @functools.cached_property
     def entry(self) -> Callable[..., None]:
+        """The loops count by hand, since a range with a step costs every thread a division."""
         body, size = self.body, self.size
 
         def by_thread(items: int, args: tuple[Any, ...]) -> None:
-            for i in range(cuda.grid(1), size(items, args[0]), cuda.gridsize(1)):
+            i, count = cuda.grid(1), size(items, args[0])
+            while i < count:
                 body(i, *args)
+                i += cuda.gridsize(1)
 
         def with_local(items: int, args: tuple[Any, ...]) -> None:
             local = cuda.local.array(LOCAL_WORDS, int64)
-            for i in range(cuda.grid(1), size(items, args[0]), cuda.gridsize(1)):
+            i, count = cuda.grid(1), size(items, args[0])
+            while i < count:
                 body(i, local, *args)
+                i += cuda.gridsize(1)
 
         def by_team(items: int, args: tuple[Any, ...]) -> None:
-            team = cuda.grid(1) // LANES
-            for i in range(team, size(items, args[0]), items):
-                body(i, team, *args)
+            i, count = cuda.grid(1) // LANES, size(items, args[0])
+            while i < count:
+                body(i, cuda.grid(1) // LANES, *args)
+                i += items
 
         entry = {"thread": by_thread, "local": with_local, "team": by_team}[self.form]
         entry.__name__ = entry.__qualname__ = self.name  # as Nsight shows it
@@ -79,7 +95,8 @@ class Kernel:
 
     def ptx(self, signature: Any, capability: tuple[int, int]) -> str:
         level = min(capability, PTX_CAPABILITY)
-        return cuda.compile(self.entry, signature, device=False, cc=level, abi="numba")[0]
+        with global_compiler_lock, no_negative_indices(slicing):
+            return cuda.compile(self.entry, signature, device=False, cc=level, abi="numba")[0]
 
     def prepare(
         self, items: int, args: tuple[Any, ...], capability: tuple[int, int]
@@ -98,8 +115,7 @@ class Kernel:
         return binary.launcher(self._loaded[key], *self.shape(items), arguments)
 
 
-def _on_device(function: Any) -> Any:
-    return function if config.ENABLE_CUDASIM else cuda.extending.register_jitable(function)
+_on_device = cuda.extending.register_jitable
 
 
 def phase(function: Callable[..., None]) -> Callable[..., None]:
