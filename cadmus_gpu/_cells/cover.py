@@ -6,8 +6,8 @@ from cadmus_kernels.cells import KEY, POSITION_BITS, SHARE, UID
 from cadmus_kernels.cpu.graph_order import breadth_first
 from cadmus_kernels.jit import Array
 
+from .._residual import Goal, Residual
 from .complex import CellComplex
-from .residual import Goal, Residual
 
 #: The default number of maximal cells in a subcomplex.
 BLOCK_CELLS = 1 << 16

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from cadmus_kernels.cells import NONE
 from cadmus_kernels.columns import HEAD
 
-from .._cells.residual import Residual
 from .._local.backend import index_type
+from .._residual import Residual
 from .numbering import Numbering
 from .router import Router
 

@@ -12,8 +12,8 @@ from cadmus_kernels.cells import FINAL, SHARE
 from cadmus_kernels.graph import graph_of
 from cadmus_kernels.jit import Array
 
-from .._cells.residual import Goal, Residual
 from .._local.settle import Engine
+from .._residual import Goal, Residual
 from .._system.profile import annotate
 from .router import Router
 

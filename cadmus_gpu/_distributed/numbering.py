@@ -10,8 +10,8 @@ import numpy as np
 from cadmus_kernels.cells import KEY, NONE, SHARE, UID
 from cadmus_kernels.jit import Array
 
-from .._cells.residual import Residual
 from .._local.backend import index_type
+from .._residual import Residual
 from .router import Router
 
 #: Samples for each home, over all ranks.

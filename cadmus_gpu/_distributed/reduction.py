@@ -8,7 +8,7 @@ from cadmus_kernels.cells import SHARE
 from cadmus_kernels.cpu.residual import list_pairs
 from cadmus_kernels.jit import Array
 
-from .._cells.residual import Goal, Residual
+from .._residual import Goal, Residual
 from .._system.profile import annotate
 from .columns import redistribute
 from .graphs import Graphs, node_dim_of

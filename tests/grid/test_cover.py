@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from cadmus_gpu import persistence
-from cadmus_gpu._cells.residual import Goal
 from cadmus_gpu._grid import cover
 from cadmus_gpu._grid.cover import Axis, Cover, Leaf, Tile
 from cadmus_gpu._grid.field import Field
@@ -17,6 +16,7 @@ from cadmus_gpu._inputs.arrays import from_array
 from cadmus_gpu._local.cpu.backend import CpuBackend
 from cadmus_gpu._local.tree import leaves_of
 from cadmus_gpu._options import Options
+from cadmus_gpu._residual import Goal
 from cadmus_gpu._run.ordering import tabulate
 from cadmus_gpu._system.profile import Profile
 from tests.support.cases import assert_same, random_case
