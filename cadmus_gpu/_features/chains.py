@@ -1,12 +1,12 @@
 """Cycles and cocycles, on threads that each remember the pairs that they have met."""
 
-import contextlib
 import itertools
 import threading
 from typing import NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cpu.arena import Arena, ArenaFullError
 from cadmus_kernels.features import bars as kernel
 from cadmus_kernels.features.pairing import POOL, Memo
@@ -46,21 +46,29 @@ def chains(
     found = [(np.full(len(cells), i), cells) for i, (cells, is_taut) in loops.items() if is_taut]
     tasks = [task for task in np.array_split(order[~is_known], TURNS * threads) if len(task)]
     tasks += [np.array([i]) for i, loop in loops.items() if not loop.is_taut]
-    own = threading.local()
-    with Crew(threads) as crew, contextlib.ExitStack() as readers:
+    own, stop = threading.local(), np.zeros(1, np.int64)
 
-        def work(task: Array) -> None:
-            if not hasattr(own, "tracer"):
-                own.tracer = readers.enter_context(
-                    contextlib.closing(_Tracer(complex, request, bars))
-                )
-            if task[0] in loops:
-                cells = own.tracer.tighten(loops[task[0]].cells, stars[task[0]])
-                found.append((task.repeat(len(cells)), cells))
-            else:
-                found.append(own.tracer.trace(task, stars[task]))
+    def work(task: Array) -> None:
+        if not hasattr(own, "tracer"):
+            own.tracer = _Tracer(complex, request, bars, stop)
+        if task[0] in loops:
+            cells = own.tracer.tighten(loops[task[0]].cells, stars[task[0]])
+            found.append((task.repeat(len(cells)), cells))
+        else:
+            found.append(own.tracer.trace(task, stars[task]))
 
-        crew.for_each(tasks, work, len(tasks))
+    with Crew(threads) as crew:
+        try:
+            crew.for_each(tasks, work, len(tasks))
+        finally:
+            stop[0] = True
+    size = sum(len(cells) for _, cells in found)
+    return aside(_corners, complex, bars, cocycles, found, size=size)
+
+
+def _corners(
+    complex: Grid | Mesh, bars: Bars, cocycles: bool, found: list[tuple[Array, Array]]
+) -> list[Array]:
     owners, cells = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((cells, owners))
     owners, cells = owners[order], cells[order]
@@ -74,8 +82,10 @@ def chains(
 
 
 class _Tracer:
-    def __init__(self, complex: Grid | Mesh, request: kernel.Request, bars: Bars) -> None:
-        self._reader, self._request, self._bars = complex.reader(), request, bars
+    def __init__(
+        self, complex: Grid | Mesh, request: kernel.Request, bars: Bars, stop: Array
+    ) -> None:
+        self._reader, self._request, self._bars = complex.reader(stop), request, bars
         self._near = np.zeros((2, complex.most_neighbours, 2), np.int64)
         self._start(FIRST_ROWS)
 
@@ -108,8 +118,8 @@ class _Tracer:
             )
             arena, is_full = Arena(self._room, np.zeros(1, np.int64)), False
             try:
-                space = self._reader.space()
-                if not kernel.represent(space, self._memo, arena, self._request, stars, results):
+                given = self._memo, arena, self._request, stars, results
+                if not self._reader.call(kernel.represent, *given):
                     raise self._bars.misfit(task[results.done[0]])
             except ArenaFullError:
                 is_full = not self._reader.mend()
@@ -127,11 +137,8 @@ class _Tracer:
         while True:
             edges, arena = cells[counts % 2 == 1], Arena(self._room, np.zeros(1, np.int64))
             try:
-                space, down = self._reader.space(), self._request.down
-                return edges[: kernel.tighten_for(space, self._near, arena, down, star, edges)]
+                given = self._near, arena, self._request.down, star, edges
+                return edges[: self._reader.call(kernel.tighten_for, *given)]
             except ArenaFullError:
                 if not self._reader.mend():
                     self._start(4 * len(self._cells))
-
-    def close(self) -> None:
-        self._reader.close()

@@ -5,10 +5,12 @@ import functools
 import itertools
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cadmus_kernels.aside import aside, on_caller
 from cadmus_kernels.cells import NONE, POSITION_BITS, POSITION_MASK
 from cadmus_kernels.features import space
 from cadmus_kernels.features.space import ABSENT, Space
@@ -22,6 +24,8 @@ from .subject import Bars, check_room, read_times
 #: The edge of a brick without its halo, a power of two, by the number of dimensions.
 CORE = {1: 1 << 14, 2: 128, 3: 32}
 FIRST_BRICKS = 512
+
+_LOADER = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
 class _Star:
@@ -141,27 +145,32 @@ class Grid:
             )
         return corners
 
-    def reader(self) -> "Bricks":
-        return Bricks(self)
+    def reader(self, stop: Array) -> "Bricks":
+        return Bricks(self, stop)
 
 
 class Bricks:
     """One thread's keys."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, stop: Array) -> None:
         self._grid, self._size, self._fill = grid, math.prod(grid.padded.tolist()), 0
         self._pages = np.zeros(math.prod(grid.bricks.tolist()), np.int64)
         self._keys = np.empty(self._size * min(len(self._pages), FIRST_BRICKS), np.int64)
-        self._times = np.empty(grid.padded)
-        self._callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(self._try_loading)
+        self._times, self._stop = np.empty(grid.padded), stop
         self._trouble: BaseException | None = None
         self._is_full = False
 
-    def space(self) -> Space:
-        grid, address = self._grid, ctypes.cast(self._callback, ctypes.c_void_p).value
-        absent = -ABSENT if grid.down else ABSENT
-        tables = grid.starts, grid.steps, grid.axes
-        return Space(False, absent, self._keys, *tables, self._pages, address or 0)
+    def call(self, kernel: Callable[..., Any], *args: Any) -> Any:
+        """`kernel(space, *args)`. It calls back for bricks, so it must not be interrupted."""
+        return aside(self._call, kernel, args)
+
+    def _call(self, kernel: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        grid, callback = self._grid, _LOADER(self._try_loading)
+        absent, address = -ABSENT if grid.down else ABSENT, ctypes.cast(callback, ctypes.c_void_p)
+        tables = grid.starts, grid.steps, grid.axes, self._pages
+        return kernel(
+            Space(False, absent, self._keys, *tables, address.value or 0, self._stop), *args
+        )
 
     def mend(self) -> bool:
         """After a kernel has stopped: whether that was for want of room here."""
@@ -173,14 +182,11 @@ class Bricks:
             self._keys[: len(keys)], self._is_full = keys, False
         return was_full
 
-    def close(self) -> None:
-        del self._callback  # it refers to this object, which would keep the keys alive
-
     def _try_loading(self, brick: int) -> int:
-        """No exception can pass through the kernel."""
-        self._is_full = self._fill == len(self._keys)
+        """No exception can pass through the kernel. A source may be tied to its thread."""
         try:
-            return 0 if self._is_full else self._load(brick)
+            self._is_full = self._fill == len(self._keys)
+            return 0 if self._is_full or self._stop[0] else on_caller(lambda: self._load(brick))
         except BaseException as error:
             self._trouble = error
             return 0

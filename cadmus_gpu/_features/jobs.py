@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any, NamedTuple
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.jit import Array
 
 from .._errors import InputError
@@ -53,7 +54,7 @@ def of_chains(given: Given, cocycles: bool) -> list[Array]:
             "Features are not found on general complexes."
         )
     if given.simplices is not None:
-        mesh = Mesh(given.simplices, given.values, given.cells or "simplex", record)
+        mesh = aside(Mesh, given.simplices, given.values, given.cells or "simplex", record)
         return chains(mesh, bars, cocycles, threads, {})
     with gpus.around(given.values, given.exclude), contextlib.ExitStack() as files:
         grid = Grid(field_for(given.values, record, given.exclude, given.read, files))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.features import paths
 from cadmus_kernels.jit import Array
 
@@ -81,6 +82,9 @@ def longest_loops(field: Field, record: Record, bars: Bars, threads: int) -> dic
     candidates = [[list(itertools.islice(sums[s], len(bar[s]))) for s in (0, 1)] for bar in found]
     order = np.lexsort((voxels[:, 1], times[:, 1], voxels[:, 0], times[:, 0]))
     wanted, asked = centres[field.dual], np.isin(rows, bars.rows)
+    # Of bars with the same two voxels, only a reduction can tell whose loop is whose.
+    _, twins, counts = np.unique(voxels, axis=0, return_inverse=True, return_counts=True)
+    asked &= counts[twins.ravel()] == 1
     return {
         int(rows[i]): grid.loop([wanted[part] for part in _bits(pair[field.dual].parts)])
         for i, pair in _pairs(candidates, inside, order, field.dual).items()
@@ -189,6 +193,7 @@ class _Padded:
         """[bar, early or late, loop]: edges."""
         found: list[list[list[Array]]] = [[[], []] for _ in voxels]
         own, steps = threading.local(), np.outer(self._strides, [-1, 1]).ravel()
+        far = self.times.size >> 6  # a search seldom sees much of the grid
 
         def work(task: tuple[int, int]) -> None:
             if not hasattr(own, "search"):
@@ -196,7 +201,7 @@ class _Padded:
                 marks = np.zeros(self.times.size, np.uint8)
                 tables = (np.zeros(size, np.int64) for size in sizes)
                 own.search = paths.Search(self.times.ravel(), steps, marks, *tables)
-            count = paths.loops_through(own.search, voxels[task], bool(task[1]))
+            count = aside(paths.loops_through, own.search, voxels[task], bool(task[1]), size=far)
             ends = itertools.pairwise(own.search.ends[: count + 1].tolist())
             loops = (own.search.edges[a:b].copy() for a, b in ends)
             found[task[0]][task[1]] = [loop for loop in loops if len(loop) >= SHORTEST[task[1]]]

@@ -1,9 +1,11 @@
 """A mesh as a `Space`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cells import NONE
 from cadmus_kernels.features.space import ABSENT, Space
 from cadmus_kernels.jit import Array
@@ -39,7 +41,8 @@ class Mesh:
         # Keys count the different values, so that a loop may use all that are equal to its birth.
         self._levels = np.unique(cells.values[: self._first[1]])
         keys = np.where(cells.values < np.inf, np.searchsorted(self._levels, cells.values), ABSENT)
-        self._space = Space(True, ABSENT, keys, starts, steps, np.ones((7, 3), int), keys[:0], 0)
+        axes, none = np.ones((7, 3), int), keys[:0]
+        self._space = Space(True, ABSENT, keys, starts, steps, axes, none, 0, none)
 
     def stars(self, bars: Bars) -> Array:
         stars = np.full((len(bars.rows), 2, 3), NONE)
@@ -69,14 +72,17 @@ class Mesh:
             corners = repeated[:, :: repeated.shape[1] // (dim + 1)]
         return self._last[corners][:, None, :, None]
 
-    def reader(self) -> "Mesh":
-        return self
+    def reader(self, stop: Array) -> "Whole":
+        return Whole(self._space._replace(stop=stop))
 
-    def space(self) -> Space:
-        return self._space
+
+class Whole(NamedTuple):
+    """In the place of a grid's `Bricks`, where all keys are at hand."""
+
+    space: Space
+
+    def call(self, kernel: Callable[..., Any], *args: Any) -> Any:
+        return aside(kernel, self.space, *args)
 
     def mend(self) -> bool:
         return False
-
-    def close(self) -> None:
-        """There is nothing to let go of."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cpu.arena import ArenaFullError
 from cadmus_kernels.features import flooding
 from cadmus_kernels.jit import Array
@@ -116,7 +117,8 @@ class _Painter:
             area = flooding.Box(*rows, lengths[1], tuple(wraps[-3:]), is_diagonal)  # type: ignore
             tables = (np.empty(size, np.int64) for size in ((room, 4), (len(which) + 1, 2), 3))
             try:
-                flooding.flood(area, flooding.Lists(*tables), order, flat[:, 0].copy(), levels)
+                given = area, flooding.Lists(*tables), order, flat[:, 0].copy(), levels
+                aside(flooding.flood, *given, size=times.size)
             except ArenaFullError:
                 continue
             break

@@ -9,8 +9,8 @@ import numpy as np
 from cadmus_kernels.columns import Matrix
 from cadmus_kernels.jit import Array
 
-from .._cells.residual import Goal, Residual
 from .._grid.field import Field
+from .._residual import Goal, Residual
 from .settle import Engine
 
 #: Indices have 32 bits while there are no more things to count than this.

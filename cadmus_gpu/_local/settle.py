@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from cadmus_kernels.cells import Ledger, Wanted
 from cadmus_kernels.graph import Graph, graph_of
 
-from .._cells.residual import Goal, Residual
+from .._residual import Goal, Residual
 from .._system.profile import annotate
 
 #: The steps that sparsification may take for each entry of a matrix. What a block passes on

@@ -4,8 +4,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from .._cells.residual import Residual
 from .._grid.cover import Later, count_blocks
+from .._residual import Residual
 from .._system.threads import Crew
 
 #: Residuals are merged once there are more than this many. Fewer at a time would take the same

@@ -8,6 +8,8 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cadmus_kernels.aside import aside
+
 from .._errors import shape_text
 from . import files
 from .record import Record
@@ -91,7 +93,7 @@ class Diagram:
 
     def longest(self, dim: int, count: int = 10) -> NDArray[np.int64]:
         """The rows of `self[dim]` with the `count` longest pairs, longest first."""
-        return self._record.longest(self._checked(dim), count)
+        return aside(self._record.longest, dim, count, size=len(self[dim]))
 
     def most_persistent(
         self, dim: int, count: int = 10
@@ -102,7 +104,7 @@ class Diagram:
 
     def betti_curve(self, dim: int, thresholds: ArrayLike) -> NDArray[np.int64]:
         """The Betti number of the sublevel (or superlevel) set at each threshold."""
-        return self._record.betti_curve(self._checked(dim), thresholds)
+        return aside(self._record.betti_curve, dim, thresholds, size=len(self[dim]))
 
     def to_gudhi(self) -> list[tuple[int, tuple[float, float]]]:
         """GUDHI's list of (dimension, (birth, death)): highest dimension and longest pair first."""

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
+
 from .._errors import InputError, blamed_on
 from . import atomic, dipha, tables
 from .record import Record
@@ -80,7 +82,7 @@ def is_result(path: Path) -> bool:
 def read(given: str | os.PathLike[str]) -> Record:
     path = Path(given)
     with blamed_on(path):
-        return _read_shards(path) if path.is_dir() else _READERS[_suffix(path)](path)
+        return aside(_read_shards if path.is_dir() else _READERS[_suffix(path)], path)
 
 
 def _read_shards(folder: Path) -> Record:

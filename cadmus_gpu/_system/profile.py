@@ -27,6 +27,10 @@ class Profile:
         self.phases: dict[str, dict[Any, float]] = {}
         self._lock = threading.Lock()
 
+    def clear(self) -> None:
+        self.counts.clear()
+        self.phases.clear()
+
     def count(self, name: Any, amount: int = 1) -> None:
         with self._lock:
             self.counts[name] += int(amount)

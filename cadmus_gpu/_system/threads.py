@@ -1,26 +1,45 @@
 """The threads of one process."""
 
+import queue
 import threading
+import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from cadmus_kernels import aside
 
 T = TypeVar("T")
 
+#: Seconds that an interrupted call waits for its other threads. They then stop by themselves.
+GRACE = 0.2
+
 
 class Crew:
-    """Up to `size` threads, of which the caller's is one. The others start when first needed."""
+    """Up to `size` threads, of which the caller's is one. The others start when first needed.
+
+    They talk through simple queues, in which an interrupt cannot leave a lock held.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._pool: ThreadPoolExecutor | None = None
+        self._helpers: list[threading.Thread] = []
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
 
     def __enter__(self) -> "Crew":
         return self
 
-    def __exit__(self, *_: Any) -> None:
-        if self._pool is not None:
-            self._pool.shutdown()
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        for _helper in self._helpers:
+            self._tasks.put(None)
+        deadline = time.monotonic() + GRACE
+        for helper in filter(threading.Thread.is_alive, self._helpers):
+            is_patient = kind is None or issubclass(kind, Exception)
+            helper.join(None if is_patient else max(deadline - time.monotonic(), 0))
+
+    def _serve(self) -> None:
+        while task := self._tasks.get():
+            task()
+            del task  # and with it the arrays of its work
 
     def hands_for(self, work: int, worth_a_thread: int) -> int:
         """How many threads that much work can keep busy."""
@@ -35,40 +54,46 @@ class Crew:
     ) -> None:
         """Work through `items` on that many threads, calling `watch` now and then on this one.
 
-        The first exception, Ctrl-C included, stops all threads.
+        The first exception, Ctrl-C included, stops all threads. Leaving the crew waits for them.
         """
-        if min(hands, self.size) <= 1:
+        if (hands := min(hands, self.size)) <= 1:
             for item in items:
+                aside.check()
                 work(item)
                 watch()
             return
-        waiting, lock, stop = iter(items), threading.Lock(), threading.Event()
+        waiting, lock, stop = iter(items), threading.Lock(), []
+        outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
         def run(between: Callable[[], None]) -> None:
-            try:
-                while not stop.is_set():
-                    with lock:
-                        item = next(waiting, None)
-                    if item is None:
-                        return
-                    work(item)
-                    between()
-            except BaseException:
-                stop.set()
-                raise
+            while not stop:
+                aside.check()
+                with lock:
+                    item = next(waiting, None)
+                if item is None:
+                    return
+                work(item)
+                between()
 
-        if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.size - 1, thread_name_prefix="cadmus")
-        helpers = [self._pool.submit(run, lambda: None) for _ in range(min(hands, self.size) - 1)]
+        def help_out() -> None:
+            try:
+                outcomes.put(run(lambda: None))  # type: ignore[func-returns-value]
+            except BaseException as error:
+                stop.append(True)
+                outcomes.put(error)
+
         try:
+            while len(self._helpers) < hands - 1:
+                self._helpers.append(threading.Thread(None, self._serve, "cadmus", daemon=True))
+                self._helpers[-1].start()
+            for _ in range(hands - 1):
+                self._tasks.put(help_out)
             run(watch)
-            while wait(helpers, timeout=0.1).not_done:
-                watch()
+            for _ in range(hands - 1):
+                if error := aside.take(outcomes, watch):
+                    raise error
         finally:
-            stop.set()
-            wait(helpers)
-        for helper in helpers:
-            helper.result()
+            stop.append(True)
 
     def spread(self, work: Callable[[int], Any], hands: int) -> None:
         """Call `work` with each number below `hands`, all at once."""

@@ -100,6 +100,7 @@ def check_definitions(complex, dim, bars, loops, cuts):
 
         members, cochain = complex.chain(cut)
         assert {complex.dims[i] for i in members} == {dim}
+        assert (chain & cochain).bit_count() % 2 == 1
         assert min(complex.times[i] for i in members) == birth
         odd = [
             t
@@ -158,8 +159,14 @@ def test_loops_from_linking_and_from_reduction_fit_together(seed, construction, 
     exclude = rng.random(values.shape) < 0.05 if seed % 4 == 3 else None
     monkeypatch.setattr(linking, "LONGEST", 6 if seed > 8 else 512)
     d = persistence(values, exclude=exclude, **options)
+    trace, ends = chains._Tracer.trace, d.locations(1).reshape(-1, 6).tolist()
+
+    def only_for_twins(tracer, task, stars):
+        assert all(ends.count(ends[row]) > 1 for row in task)
+        return trace(tracer, task, stars)
+
     if exclude is None and seed <= 8:
-        monkeypatch.setattr(chains._Tracer, "trace", None)
+        monkeypatch.setattr(chains._Tracer, "trace", only_for_twins)
     loops = cycles(values, d, 1, exclude=exclude)
     monkeypatch.undo()
     complex = grid_complex(values, exclude=False if exclude is None else exclude, **options)
@@ -182,6 +189,22 @@ def test_bars_that_share_their_voxels(construction, longest, monkeypatch):
     d = check_grid(values, construction=construction, superlevel=construction == "T")
     assert d[1].tolist() == [[1.75, 1] if construction == "T" else [1, 1.75]] * 2
     assert np.array_equal(*d.locations(1))
+
+
+@pytest.mark.parametrize("construction", ["V", "T"])
+def test_twin_bars_keep_their_own_loops(construction):
+    twins = 0
+    for seed in range(6):
+        values = np.random.default_rng(seed).random((14,) * 3, dtype="f4")
+        d = persistence(values, construction=construction)
+        is_twin = (d.locations(1)[1:] == d.locations(1)[:-1]).all(axis=(1, 2))
+        for row in np.flatnonzero(is_twin):
+            found = (find(values, d, 1, [row, row + 1]) for find in (cycles, cocycles))
+            for both in zip(*found, strict=True):
+                loop, cut = ({frozenset(map(tuple, e)) for e in part.tolist()} for part in both)
+                assert len(loop & cut) % 2 == 1
+            twins += 1
+    assert twins
 
 
 @pytest.mark.parametrize("corners", [2, 3, 4])

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cells import NONE
 from cadmus_kernels.columns import Matrix
 from cadmus_kernels.cpu.merging import rank_cells
 from cadmus_kernels.cpu.ordering import dualise
 from cadmus_kernels.jit import Array
 
-from ..._cells.residual import Goal, Residual
 from ..._grid.cover import Leaf, block_shape
 from ..._grid.field import Field
+from ..._residual import Goal, Residual
 from ..._system.profile import Profile, annotate
 from ..._system.threads import Crew
 from .. import settle
@@ -71,13 +72,16 @@ class CpuBackend:
         pairs: list[Array] = []
         hands = self._threads if len(list(leaves_of(tree))) == 1 else 1
 
-        def work(leaves: list[Any]) -> list[Residual]:
+        def reduce(leaves: list[Any]) -> list[Residual]:
             with annotate("block"), borrowed() as scratch, Crew(hands) as crew:
                 engine, whole = CpuEngine(scratch, crew), build(*leaves)
                 settled, residual = settle_residual(engine, whole, goal, settle.BLOCK_BUDGET)
             pairs.append(settled)
             self._profile.count("blocks")
             return [residual]
+
+        def work(leaves: list[Any]) -> list[Residual]:
+            return aside(reduce, leaves)
 
         return self._fold(tree, work, lambda leaves: False, pairs, goal, watch)
 
@@ -90,9 +94,13 @@ class CpuBackend:
         goal: Goal,
         watch: Callable[[], None],
     ) -> Outcome:
-        def merge(parts: list[Residual], crew: Crew = _ALONE) -> Residual:
-            with borrowed() as scratch:
-                settled, residual = merge_and_settle(CpuEngine(scratch, crew), parts, goal)
+        def merged(parts: list[Residual], hands: int) -> tuple[Array, Residual]:
+            with borrowed() as scratch, Crew(hands) as crew:
+                return merge_and_settle(CpuEngine(scratch, crew), parts, goal)
+
+        def merge(parts: list[Residual], hands: int = 1) -> Residual:
+            size = sum(len(part.cells) + part.entry_count for part in parts)
+            settled, residual = aside(merged, parts, hands, size=size)
             pairs.append(settled)
             return residual
 
@@ -100,7 +108,7 @@ class CpuBackend:
             return Outcome([], goal.empty_residual(np))
         with Crew(self._threads) as crew:
             parts = Fold(work, merge, is_one_task).run(tree, crew, watch)
-            return Outcome(pairs, merge(parts, crew) if len(parts) > 1 else parts[0])
+        return Outcome(pairs, merge(parts, self._threads) if len(parts) > 1 else parts[0])
 
     def dualise(self, pairs: Array, ndim: int) -> None:
         dualise(pairs, ndim)

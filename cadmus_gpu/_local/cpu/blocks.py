@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cpu import apart
 from cadmus_kernels.cpu import blocks as kernel
 from cadmus_kernels.cpu.arena import Arena, ArenaFullError
@@ -25,11 +26,11 @@ from cadmus_kernels.jit import Array
 from cadmus_kernels.loading import Values
 from cadmus_kernels.stars import START, STOP
 
-from ..._cells.residual import Goal, Residual
 from ..._grid.cover import Leaf, Span, block_box, block_shape
 from ..._grid.field import Field
 from ..._grid.layout import Layout
 from ..._inputs.source import Box, box_shape, relative
+from ..._residual import Goal, Residual
 from .. import settle
 from ..tiles import TileReader
 from .constant import ConstantBlocks, are_constant
@@ -90,7 +91,7 @@ class BlockSettler:
                 memory = scratch.take_rest(size)
                 arena, out = _divided(memory, places, notes)
                 try:
-                    settle_blocks(*given, arena, out)
+                    aside(settle_blocks, *given, arena, out, size=len(blocks) * layout.size)
                 except ArenaFullError:
                     size = _doubled(len(memory), layout) if notes[DONE] == done else size
                 field.note_keys(bool(notes[NAN]), int(notes[LAST]))

@@ -9,7 +9,7 @@ from cadmus_kernels.cells import POSITION_BITS, UID
 from cadmus_kernels.jit import Array
 from cadmus_kernels.stars import HAS_LOWER_CUT, START, STOP
 
-from ..._cells.residual import Residual
+from ..._residual import Residual
 
 #: So many kinds of block are remembered.
 MOST_KINDS = 4096

@@ -9,7 +9,7 @@ from cadmus_kernels.cpu.gathering import Stretch, gather_columns, measure_column
 from cadmus_kernels.graph import Graph
 from cadmus_kernels.jit import Array
 
-from ..._cells.residual import Residual
+from ..._residual import Residual
 from ..._system.threads import Crew, evenly
 from ..backend import index_type
 from . import merging

@@ -8,7 +8,7 @@ from cadmus_kernels.cells import KEY, UID
 from cadmus_kernels.cpu import merging
 from cadmus_kernels.jit import Array
 
-from ..._cells.residual import Residual, check_cell_count
+from ..._residual import Residual, check_cell_count
 from ..._system.machine import FreedMemory
 from ..._system.threads import Crew, evenly
 from .scratch import Scratch, borrowed

@@ -51,7 +51,10 @@ class Scratch:
 
 @contextlib.contextmanager
 def borrowed() -> Iterator[Scratch]:
-    """This thread's scratch. What is taken inside is valid until the end."""
+    """This thread's scratch. What is taken inside is valid until the end.
+
+    After an exception it is not used again, since abandoned work may still be writing to it.
+    """
     outer = getattr(_in_use, "scratch", None)
     try:
         scratch = outer or _idle.pop()
@@ -62,8 +65,8 @@ def borrowed() -> Iterator[Scratch]:
         yield scratch
     finally:
         _in_use.scratch, scratch.fill = outer, fill
-        if outer is None:
-            _idle.append(scratch)
+    if outer is None:
+        _idle.append(scratch)
 
 
 def kept_rows(taken: Array, count: int) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from ..cells import NONE
 from ..cpu.arena import Arena, take, take_zeros
 from ..jit import Array, compiled, shared
-from .space import Space, is_above, neighbours, slot_for
+from .space import Space, check_wanted, is_above, neighbours, slot_for
 
 #: The patch reaches this far from the loop at most, and has this many cells for each edge and step.
 MOST_RADIUS, CELLS_AN_EDGE = 2, 64
@@ -194,6 +194,7 @@ def _shorten(space: Space, near: Array, span: Span, arena: Arena, loop: Array, r
 def _taut(space: Space, near: Array, span: Span, arena: Arena, loop: Array) -> int:
     length, radius = len(loop), np.int64(1)
     while radius <= MOST_RADIUS and length > SHORT[radius]:
+        check_wanted(space)
         before, length = length, _shorten(space, near, span, arena, loop[:length], radius)
         if LEAST_GAIN * (before - length) <= before:
             radius += 1

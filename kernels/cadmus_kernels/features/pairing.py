@@ -14,7 +14,7 @@ import numpy as np
 from ..cpu.arena import ArenaFullError
 from ..jit import Array, compiled, shared
 from .heap import pop, push
-from .space import Space, is_above, neighbours, slot_for
+from .space import Space, check_wanted, is_above, neighbours, slot_for
 
 #: A record is the column that has a given low: its cell; its flip; the sizes of the next two; its
 #: entries after the low; and the cells that were added to it.
@@ -113,6 +113,7 @@ def reduce(space: Space, memo: Memo, key: int, cell: int, flip: int, floor: tupl
     depth, end, is_new = np.int64(-1), np.int64(0), True
     memo.fills[CHAIN] = 0
     while True:
+        check_wanted(space)
         if is_new:
             depth, is_new = depth + 1, False
             if depth == len(frames):

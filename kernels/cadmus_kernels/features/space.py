@@ -14,8 +14,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..aside import AbandonedError
 from ..cells import POSITION_BITS, POSITION_MASK
 from ..cpu.arena import ArenaFullError
+from ..cpu.atomics import atomic_read
 from ..jit import Array, compiled, shared
 
 #: The sides of a cell: its facets, its cofacets, and itself as its vertices would name it.
@@ -39,6 +41,7 @@ class Space(NamedTuple):
     axes: Array
     pages: Array  #: by brick: 1 + where it starts in `keys`, or 0
     load: int  #: the address of a C function from a brick to that, or to 0 if it cannot
+    stop: Array  #: one flag, which another thread sets once the result is of no use
 
 
 @intrinsic
@@ -48,6 +51,12 @@ def _call(context: Any, address: Any, argument: Any) -> Any:
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1]])
 
     return types.int64(types.int64, types.int64), generate
+
+
+@shared
+def check_wanted(space: Space) -> None:
+    if atomic_read(space.stop, 0):
+        raise AbandonedError
 
 
 @shared
@@ -68,6 +77,7 @@ def _locate(space: Space, cell: int) -> tuple[int, bool]:
     if space.pages[page] == 0:
         space.pages[page] = _call(space.load, page)
         if space.pages[page] == 0:
+            check_wanted(space)
             raise ArenaFullError
     return space.pages[page] - 1 + at, at_seam
 
