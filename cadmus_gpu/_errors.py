@@ -9,6 +9,8 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from cadmus_kernels.aside import on_caller
+
 
 class InputError(ValueError):
     """The data or an option cannot be used."""
@@ -30,8 +32,12 @@ class SetupError(RuntimeError):
 
 def warn(message: str) -> None:
     """An `InputWarning`, at the caller's own line."""
+    on_caller(lambda: _warn_here(message))
+
+
+def _warn_here(message: str) -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cadmus_gpu"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cadmus_"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
 

@@ -1,6 +1,7 @@
 """CuPy on one GPU, with memory of our own. The only module to import CuPy."""
 
 import contextlib
+import ctypes
 import threading
 import traceback
 from collections.abc import Iterator
@@ -44,9 +45,17 @@ def on_gpu(number: int) -> Iterator[Pools]:
             raise
         finally:
             _open.pools = outer
-            with contextlib.suppress(RuntimeError):  # after a fault, which is the error to report
-                pools.device.free_all_blocks()
-                pools.pinned.free_all_blocks()
+            _give_back(pools)
+
+
+def _give_back(pools: Pools) -> None:
+    """In a dead context nothing can be freed, and CuPy would print a traceback for each block."""
+    try:
+        cupy.cuda.runtime.deviceSynchronize()
+        pools.device.free_all_blocks()
+        pools.pinned.free_all_blocks()
+    except RuntimeError:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(pools))  # not even when Python exits
 
 
 def _let_go(error: BaseException | None) -> None:

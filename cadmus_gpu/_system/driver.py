@@ -56,12 +56,16 @@ def _ask(name: str, *args: Any, kind: Any = ctypes.c_int) -> Any:
     return answer.value
 
 
+def version() -> int:
+    return _ask("cuDriverGetVersion")
+
+
 def gpu_count() -> int:
     """At least one, or else an error that says why not."""
     _call("cuInit", 0)
-    if (version := _ask("cuDriverGetVersion")) < OLDEST_VERSION:
+    if (latest := version()) < OLDEST_VERSION:
         raise SetupError(
-            f"the NVIDIA driver is for CUDA {version // 1000}.{version % 1000 // 10}, "
+            f"the NVIDIA driver is for CUDA {latest // 1000}.{latest % 1000 // 10}, "
             f"but {OLDEST_VERSION // 1000} is needed"
         )
     if not (count := _ask("cuDeviceGetCount")):
@@ -76,7 +80,7 @@ def facts(number: int) -> Facts:
         _ask("cuDeviceGetAttribute", part, device)
         for part in (_CAPABILITY_MAJOR, _CAPABILITY_MINOR)
     )
-    return Facts(name.value.decode(errors="replace"), (major, minor), _ask("cuDriverGetVersion"))
+    return Facts(name.value.decode(errors="replace"), (major, minor), version())
 
 
 def holder_of(pointer: int) -> int:

@@ -1,51 +1,12 @@
-"""A GPU's libraries and arrays, and putting all that can go wrong with them into a line."""
+"""Arrays that are on a GPU already."""
 
 import contextlib
-import importlib
-import re
 from collections.abc import Iterator
 from typing import Any
 
 from .._errors import SetupError
-from . import driver
-
-_INSTALL = "pip install 'cadmus-gpu[cuda12]' or 'cadmus-gpu[cuda13]'"
-#: CuPy before this returns corrupt data, and no error, if a sort cannot get its workspace.
-LIBRARIES = {"cupy": ("CuPy", (14, 1)), "numba_cuda": ("numba-cuda", (0, 30))}
-_GPU_MODULES = (
-    "cupy",
-    "cuda.",
-    "numba.",
-    "numba_cuda",
-    "cadmus_kernels.cuda",
-    "cadmus_gpu._local.cuda",
-)
-
-
-def require(module: str) -> None:
-    """One of the GPU's libraries, in a version that will do."""
-    name, least = LIBRARIES[module]
-    try:
-        version = importlib.import_module(module).__version__
-    except ModuleNotFoundError as error:
-        missing = name if error.name == module else f"{name}'s {error.name}"
-        raise SetupError(f"{missing} is not installed; {_INSTALL} adds it") from error
-    except Exception as error:
-        raise SetupError(f"{name} does not load ({cause_of(error)})") from error
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < least:
-        raise SetupError(f"{name} is {version}, but {least[0]}.{least[1]} is needed; {_INSTALL}")
-
-
-def cause_of(error: BaseException) -> str:
-    if isinstance(error, SetupError):
-        return str(error).rstrip(".")
-    lines = [line for line in str(error).splitlines() if re.search(r"\w", line)]
-    return ": ".join([type(error).__name__, *lines[:1]]).strip().rstrip(".")[:300]
-
-
-def is_gpu_failure(error: BaseException) -> bool:
-    """Whether it comes from the GPU or its libraries, and not from the input or the host."""
-    return isinstance(error, Exception) and type(error).__module__.startswith(_GPU_MODULES)
+from . import driver, toolchain
+from .gpu_errors import is_from_a_library
 
 
 def is_on_gpu(array: Any) -> bool:
@@ -66,13 +27,19 @@ def holder_of(array: Any) -> int:
 @contextlib.contextmanager
 def around(*inputs: Any) -> Iterator[None]:
     """If an input is on a GPU, that one is current inside, so that nothing lands on another."""
-    with contextlib.ExitStack() as stack:
-        for array in [given for given in inputs if is_on_gpu(given)][:1]:
-            try:
-                require("cupy")
-                from .cupy_pools import on_gpu
-
-                stack.enter_context(on_gpu(holder_of(array)))
-            except Exception as error:
-                raise SetupError(f"Cannot read an array on a GPU: {cause_of(error)}.") from error
+    if not (arrays := [given for given in inputs if is_on_gpu(given)]):
         yield
+        return
+    is_open, gpu = False, None
+    try:
+        toolchain.require("cupy")
+        from .cupy_pools import on_gpu
+
+        with on_gpu(gpu := holder_of(arrays[0])):
+            is_open = True
+            yield
+    except Exception as error:
+        if is_open and (isinstance(error, MemoryError) or not is_from_a_library(error)):
+            raise
+        cause = toolchain.explain(error, gpu)
+        raise SetupError(f"Cannot read an array on a GPU: {cause}.") from error

@@ -1,13 +1,16 @@
 """A GPU that is wrong, busy or full; and what a call leaves behind."""
 
+import ast
 import functools
 import gc
+import itertools
 import os
 import re
 import sys
 import types
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,13 +18,14 @@ import pytest
 from cadmus_gpu import persistence, persistence_batch
 from cadmus_gpu._distributed import numbering
 from cadmus_gpu._inputs import synthetic
-from cadmus_gpu._run import resources, verdicts
+from cadmus_gpu._run import fallback, resources, verdicts
+from cadmus_gpu._system import toolchain
 from cadmus_gpu._system.comm.in_process import run_ranks
 from cadmus_kernels import cache, jit
 from tests.run.test_fallback import assert_falls_back, needs_compiler
-from tests.support import stub_driver
+from tests.support import limits, stub_driver
 from tests.support.cases import assert_same
-from tests.support.processes import on_ranks
+from tests.support.processes import on_ranks, succeeds
 
 NOISE = synthetic.field("noise", (20, 21, 22))
 
@@ -74,35 +78,184 @@ def test_a_gpu_that_differs_is_not_used(unchecked, command_line):
     assert persistence(NOISE).stats["device"] == "cuda"
 
 
-def failing_at(name, error):
+def failing_at(name, error, dies=False):
+    from tests.support import fake_cupy
+
     def spoil(kernel, args):
         if kernel.name == name:
+            fake_cupy.gpu.is_dead = dies
             raise error
 
     return spoil
 
 
-@pytest.mark.parametrize(
-    "name", ["load_blocks", "sum_up", "claim_lows", "rank_cells", "write_rows"]
-)
-@pytest.mark.parametrize("on_device", [False, True])
-def test_a_gpu_that_fails_midway(unchecked, name, on_device, monkeypatch):
-    from cadmus_kernels.cuda.binary import LaunchError
+def library_errors():
+    """Of each class that the installed libraries raise for a failure."""
+    from cuda.bindings.nvjitlink import nvJitLinkError
+    from cuda.core._utils.cuda_utils import CUDAError
+    from numba.cuda.cudadrv.error import NvvmError
 
+    from cadmus_kernels.cuda.binary import LaunchError
+    from tests.support.fake_cupy import real
+
+    return [
+        LaunchError("CUDA_ERROR_UNKNOWN at the launch"),
+        RuntimeError("radix_sort: failed on 2nd step: cudaErrorIllegalAddress"),  # Thrust
+        real.cuda.runtime.CUDARuntimeError(719),
+        real.cuda.compiler.CompileException("no header", "", "", (), "nvrtc"),
+        PermissionError(13, "CuPy's cache"),
+        nvJitLinkError(4),
+        CUDAError("CUDA_ERROR_INVALID_IMAGE"),
+        NvvmError("Failed to verify"),
+    ]
+
+
+@pytest.fixture
+def checked(unchecked, monkeypatch):
+    monkeypatch.setattr(verdicts, "recall", lambda subject: True)
     monkeypatch.setattr(numbering, "LEAST_HOME_CELLS", 2)  # with one home, no cell is ranked
-    wanted = persistence(NOISE, construction="T")
-    given = sys.modules["cupy"].asarray(NOISE) if on_device else NOISE
-    run = functools.partial(persistence, given, block=8, construction="T")
-    unchecked.spoil = failing_at(name, LaunchError("CUDA_ERROR_UNKNOWN at the launch"))
+    return unchecked
+
+
+def fallen_back(ranks, run):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = run_ranks(3, lambda comm: run(comm=comm))[0]
-    assert_same(found, wanted)
-    assert found.stats["blocks"] == 27
-    assert "CUDA_ERROR_UNKNOWN" in str(found.stats["device_reason_per_rank"])
+        found = run_ranks(ranks, lambda comm: run(comm=comm))[0]
     assert any("Computing on the CPU" in str(note.message) for note in caught)
-    with pytest.raises(RuntimeError, match=r"Cannot use the device 'cuda'.*CUDA_ERROR_UNKNOWN"):
+    assert_same(found, persistence(NOISE, construction="T", device="cpu"))
+    return found
+
+
+@pytest.mark.parametrize(
+    "name", ["load_blocks", "sum_up", "claim_lows", "rank_cells", "dualise", "write_rows"]
+)
+@pytest.mark.parametrize("state", ["host input", "device input", "dead context"])
+def test_a_gpu_that_fails_midway(checked, name, state):
+    from tests.support import fake_cupy
+
+    given = sys.modules["cupy"].asarray(NOISE) if state == "device input" else NOISE
+    run = functools.partial(persistence, given, block=8, construction="T")
+    checked.spoil = failing_at(name, library_errors()[0], dies=state == "dead context")
+    found = fallen_back(3, run)
+    assert found.stats["blocks"] == 27
+    assert "the GPU failed" in str(found.stats["device_reason_per_rank"])
+    fake_cupy.gpu.is_dead = False
+    with pytest.raises(RuntimeError, match=r"Cannot use the device 'cuda': the GPU failed .*\)\.$"):
         run_ranks(3, lambda comm: run(comm=comm, device="cuda"))
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("sum_up", 1), ("rank_cells", 2), ("write_rows", 1)])
+def test_every_kind_of_failure_ends_on_the_cpu(checked, name, ranks):
+    for error in library_errors():
+        checked.spoil = failing_at(name, error)
+        found = fallen_back(ranks, functools.partial(persistence, NOISE, construction="T"))
+        assert type(error).__name__ in str(found.stats["device_reason_per_rank"])
+
+
+def test_every_kind_of_running_out_halves_the_batch(checked):
+    from cadmus_kernels.cuda.binary import LaunchError
+    from tests.support.fake_cupy import real
+
+    errors = [
+        MemoryError("std::bad_alloc"),
+        RuntimeError("merge_sort: failed to get memory buffer: cudaErrorMemoryAllocation"),
+        real.cuda.runtime.CUDARuntimeError(2),
+        real.cuda.memory.OutOfMemoryError(1, 2),
+        LaunchError("CUDA_ERROR_OUT_OF_MEMORY at the launch"),
+    ]
+
+    def spoil(kernel, args):
+        if kernel.name == "write_rows":
+            raise MemoryError("std::bad_alloc")
+        if kernel.name == "describe_cells" and errors:
+            raise errors.pop()
+
+    checked.spoil, found = spoil, persistence(NOISE, device="cpu")
+    assert_same(on_gpu := persistence(NOISE, block=4, device="cuda"), found)
+    assert on_gpu.stats["batch_shrinks"] == 5
+
+
+def test_the_installed_cupy_fails_as_the_stand_in_does():
+    from tests.support.fake_cupy import real
+
+    assert "throw std::bad_alloc()" in (Path(real.cuda.__path__[0]) / "cupy_thrust.cu").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:Computing on the CPU")
+def test_an_input_in_a_dead_context(checked):
+    there = sys.modules["cupy"].asarray(NOISE)
+    checked.spoil = failing_at("sum_up", library_errors()[0], dies=True)
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=r"^Cannot read an array on a GPU: .*Illegal.*\.$"):
+            persistence(there)
+    assert "cudaErrorIllegalAddress" in persistence(NOISE).stats["device_reason"]
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("ndim", "constructions"),
+    [(1, "V T"), (2, "V T"), (3, "V T"), (2, "freudenthal"), (3, "freudenthal")],
+)
+def test_the_first_check_gives_work_to_every_kernel_of_a_large_run(
+    ndim, constructions, dtype, monkeypatch
+):
+    from cadmus_kernels.cuda.arguments import Arguments
+    from cadmus_kernels.cuda.launch import KERNELS
+    from tests.support.host_gpu import launch_on_threads, pretend_gpu
+
+    launched, worked = set(), set()
+
+    def launcher(kernel, items, args):
+        launched.add(key := (kernel.name, Arguments(args).key))
+        if kernel.size(items, args[0]):
+            worked.add(key)
+        launch_on_threads(kernel, items, args)
+
+    values = synthetic.field("noise", (12,) * ndim, dtype=dtype)
+    with pretend_gpu(launcher):
+        from cadmus_gpu._local.cuda import waves
+
+        monkeypatch.setattr(verdicts, "recall", lambda subject: None)
+        with mock.patch.object(fallback, "together", lambda rank, work: None):
+            persistence(values, construction=constructions.split()[0], device="cuda")
+        monkeypatch.undo()
+        in_check = set(worked)
+        forced = mock.patch.multiple(waves, TAIL_ITEMS=10**9, FIRST_WAVES=2, PATIENCE=0)
+        with limits.small_units(), forced:
+            for construction, periodic in itertools.product(constructions.split(), (False, True)):
+                options = {"construction": construction, "periodic": periodic, "block": 5}
+                run_ranks(3, lambda comm, o=options: persistence(values, comm=comm, **o))
+    assert launched <= in_check, sorted({name for name, _ in launched - in_check})
+    if (ndim, constructions) == (3, "V T"):
+        unused = {"probe", "match_tabulated", "list_tabulated"}
+        assert {name for name, _ in in_check} >= set(KERNELS) - unused
+
+
+def test_versions_that_do_not_fit_are_named(checked, command_line, monkeypatch):
+    assert {"CuPy", "NVRTC", "cuda-bindings", "NVVM", "nvJitLink"} <= set(real_versions())
+    found = {"the driver": (12, 8), "CuPy": (12, 9), "NVVM": (12, 9), "nvJitLink": (12, 8)}
+    monkeypatch.setattr(toolchain, "versions", lambda: found)
+    checked.spoil = failing_at("load_blocks", library_errors()[5])
+    way_out = "nvJitLink 12.8 cannot link what NVVM 12.9 writes; pip install 'nvidia-cuda-nvcc-cu12"
+    with pytest.raises(RuntimeError, match=f"ERROR_PTX_COMPILE.*{way_out}"):
+        persistence(NOISE, device="cuda")
+    status, out, _ = command_line("doctor")
+    assert status == 1 and f"DOES NOT FIT: {way_out}" in out
+
+
+def real_versions():
+    code = "import cupy; from cadmus_gpu._system import toolchain; print(toolchain.versions())"
+    return ast.literal_eval(succeeds([sys.executable, "-c", code]))
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_cupy_loads_without_a_home_folder(tmp_path, chosen):
+    (tmp_path / "file").touch()
+    env = {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": ""}
+    env["CADMUS_GPU_CACHE"] = str(tmp_path / "cache") if chosen else ""
+    code = "from cadmus_gpu._system import toolchain; toolchain.require('cupy')"
+    succeeds([sys.executable, "-c", code], env)
+    assert list(tmp_path.glob("cache/cupy" if chosen else "cadmus-gpu-*/cupy"))
 
 
 def test_a_full_gpu(stand_in):
@@ -211,7 +364,7 @@ def check_with_real_libraries(folder):
             assert_falls_back(reason)
         assert said == ["GPU"]  # from then on, the cubin came from the cache
 
-        (cubin,) = cache.cuda_directory().glob("probe-*")
+        (cubin,) = cache.cuda_directory().glob("probe-*.cubin")
         cubin.write_bytes(cubin.read_bytes()[:-9])
         work.probe._loaded.clear()
         assert_falls_back("a test kernel gave a wrong result")

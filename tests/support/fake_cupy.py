@@ -2,7 +2,8 @@
 
 Arrays never turn into NumPy's by themselves, and NumPy's are refused in device calls. Only the
 listed functions exist, and each call must also fit the signature in the installed CuPy. Fresh
-memory holds garbage, memory can run out, and waits for the device are counted.
+memory holds garbage, memory can run out, and waits for the device are counted. Failures have the
+types and the texts that they have in CuPy's source, and a context can die.
 """
 
 import contextlib
@@ -32,12 +33,19 @@ class Gpu:
         self.used = self.peak = self.waits = self.device_exchanges = 0
         #: Work has been queued since the host last waited.
         self.busy = False
+        #: After a fault in a kernel, every call fails.
+        self.is_dead = False
 
     @property
     def current(self):
         return getattr(self._here, "number", 0)
 
+    def check(self):
+        if self.is_dead:
+            raise real.cuda.runtime.CUDARuntimeError(700)
+
     def wait(self):
+        self.check()
         self.waits += 1
         self.busy = False
 
@@ -81,6 +89,7 @@ def _outer(result, *operands):
         raise ValueError(f"Unsupported dtype {result.dtype}")
     root = result if result.base is None else result.base
     if not any(root is a or root is a.base for a in operands if isinstance(a, np.ndarray)):
+        gpu.check()
         size = -(-result.nbytes // 512) * 512
         if gpu.used + size > gpu.capacity:
             raise real.cuda.memory.OutOfMemoryError(size, gpu.used)
@@ -205,6 +214,8 @@ def _function(name, implementation=None, arrays=0, waits=False):
         for given in args[:arrays]:
             for array in given if isinstance(given, list | tuple) else [given]:
                 assert isinstance(array, ndarray), f"cupy.{name} needs device arrays"
+        if name in ("sort", "argsort"):
+            _take_workspace(args[0])
         args, kwargs = _inner(args), {key: _inner(value) for key, value in kwargs.items()}
         result = (implementation or getattr(np, name))(*args, **kwargs)
         result = None if result is None else _outer(result, *args)
@@ -212,6 +223,13 @@ def _function(name, implementation=None, arrays=0, waits=False):
         return result
 
     return call
+
+
+def _take_workspace(array):
+    """In cupy_thrust.cu the allocator throws, and Cython makes a plain MemoryError of that."""
+    gpu.check()
+    if gpu.used + array.nbytes <= gpu.capacity < gpu.used + 3 * array.nbytes:
+        raise MemoryError("std::bad_alloc")
 
 
 def _asarray(given):
@@ -248,6 +266,7 @@ class _Pool:
         self.used = 0
 
     def free_all_blocks(self):
+        assert not gpu.is_dead, "CuPy would print a traceback for each block"
         gpu.left_behind.append(self.used)
 
 
@@ -293,7 +312,7 @@ def build():
     runtime = _namespace(
         real.cuda.runtime,
         deviceSynchronize=lambda: gpu.wait(),
-        memGetInfo=lambda: (gpu.claimed or gpu.capacity - gpu.used, gpu.capacity),
+        memGetInfo=lambda: gpu.check() or (gpu.claimed or gpu.capacity - gpu.used, gpu.capacity),
     )
     cuda = _namespace(
         real.cuda,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from cadmus_kernels.cuda.ordering import dualise
 from cadmus_kernels.cuda.residual import rank_cells
 from cadmus_kernels.jit import Array
 
-from ..._cells.residual import Goal
 from ..._grid.field import Field
+from ..._residual import Goal
 from ..._system.cupy_pools import xp
+from ..._system.gpu_errors import is_gpu_full
 from ..._system.profile import Profile
 from ..backend import Outcome, Parcel
 from ..tree import leaves_of
@@ -70,10 +71,13 @@ class CudaBackend:
         self, pairs: list[Any], superlevel: bool, room: Array
     ) -> tuple[Array, Array, list[int]] | None:
         if BYTES_PER_PAIR * sum(map(len, pairs)) < self._device.free_bytes():
-            with suppress(MemoryError):
+            try:
                 rows = sort_pairs(self._device, pairs, superlevel, room)
                 pairs.clear()
                 return rows
+            except Exception as error:
+                if not is_gpu_full(error):
+                    raise
         return None
 
     def in_use(self) -> AbstractContextManager[None]:

@@ -13,14 +13,14 @@ from cadmus_kernels.cells import KEY, NONE, POSITION_MASK, UID, Ledger
 from cadmus_kernels.cuda import coboundary, critical
 from cadmus_kernels.cuda.coboundary import Flow, Sums, Walk
 from cadmus_kernels.cuda.work import Arena, Queue
-from cadmus_kernels.flow import FULL, Paths
+from cadmus_kernels.flow import FULL
 from cadmus_kernels.graph import Graph
 from cadmus_kernels.jit import Array
 from cadmus_kernels.loading import Values
 from cadmus_kernels.stars import START, Voxels
 
-from ..._cells.residual import Goal
 from ..._grid.field import Field
+from ..._residual import Goal
 from ..._system.cupy_pools import xp
 from .device import Device
 from .room import Room
@@ -73,7 +73,8 @@ class MorseBatch:
         for blocks, values in loads:
             span = slice(at, at := at + len(blocks) * layout.size)
             part = voxels._replace(keys=voxels.keys[span], sites=voxels.sites[span])
-            load = critical.Load(values, device.upload(blocks), self._tables.frame, field.rule)
+            frame, pitch = self._tables.frame, layout.padded[-1]
+            load = critical.Load(values, device.upload(blocks), frame, pitch, field.rule)
             device.launch(critical.load_blocks, len(part.keys), load, part, notes)
             starts.append(blocks[..., START] @ layout.grid_strides)
         return device.upload(np.concatenate(starts))
@@ -95,14 +96,15 @@ class MorseBatch:
         device.launch(collect, size, marks, *book, ends, names)
         return names
 
-    def _arrows(self, paths: Paths) -> Any:
-        memo = xp.empty(self._size * len(paths.corners), xp.int32)
-        self._device.launch(coboundary.draw_arrows, self._size, self._codes, paths, memo)
+    def _arrows(self, dim: int) -> Any:
+        corners = self._tables.corners(dim, self._size)
+        memo, codes = xp.empty(self._size * len(corners.places), xp.int32), self._codes.ravel()
+        self._device.launch(coboundary.draw_arrows, self._size, codes, corners, memo)
         return memo
 
     def ends(self, ledger: Ledger, graph: Graph, dim: int) -> Any:
         launch, paths = self._device.launch, self._tables.paths(dim + graph.dual, self._size)[0]
-        memo, ends = self._arrows(paths), xp.full((graph.edges, 2), NONE, xp.int32)
+        memo, ends = self._arrows(dim + graph.dual), xp.full((graph.edges, 2), NONE, xp.int32)
         walk = Walk(paths, memo, ledger, self._names)
         launch(coboundary.seed_nodes, graph.nodes, walk, graph)
         launch(coboundary.find_ends, graph.edges, walk, graph, ends)
@@ -113,7 +115,7 @@ class MorseBatch:
         first_column, first_row, stop = self.first[dim : dim + 3]
         columns, rows = first_row - first_column, stop - first_row
         paths, sources = self._tables.paths(dim, self._size)
-        memo, seeded, units = self._arrows(paths), 1 + 2 * columns, self._size + 16 * rows
+        memo, seeded, units = self._arrows(dim), 1 + 2 * columns, self._size + 16 * rows
         sets = Room(device, xp.zeros(1, xp.int32), 1)
         sets.require(seeded + device.sizes.guess("sets", units, 1))
         sets.fill = seeded
@@ -125,7 +127,7 @@ class MorseBatch:
         tally, notes = xp.zeros(coboundary.TALLY, xp.int64), notes_for(TEAMS)
 
         def state(arena: Arena) -> Flow:
-            return Flow(paths, sources, memo, arena, ready, SUM_STEPS, notes)
+            return Flow(paths, sources, memo, arena, ready, 0 if device.eager else SUM_STEPS, notes)
 
         def down(flow: Flow, queue: Queue) -> list[Callable[[int], None]]:
             return [device.prepare(coboundary.reach_down, most, queue, flow)]

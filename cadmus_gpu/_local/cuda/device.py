@@ -20,19 +20,21 @@ from .arenas import Sizes
 _tried: set[int] = set()
 
 
-class GpuFullError(MemoryError):
-    """The GPU has too little memory, or a table there too many rows."""
-
-
 class Device:
     """It lives inside `on_gpu`."""
 
-    def __init__(self, number: int, pools: Pools, sharers: int, profile: Profile) -> None:
-        """`sharers` is how many ranks use this GPU."""
+    def __init__(
+        self, number: int, pools: Pools, sharers: int, profile: Profile, eager: bool = False
+    ) -> None:
+        """`sharers` is how many ranks use this GPU.
+
+        With `eager`, teams take all the work that they can, so that a small field tries them too.
+        """
+        self.eager = eager
         self.number, self.profile, self.sizes = number, profile, Sizes(profile)
         self._pools, self._sharers = pools, sharers
         self._capability = driver.facts(number).capability
-        self.note_wait()  # that of `on_gpu`
+        profile.count("host_syncs", 2)  # those of `on_gpu`
         if number not in _tried:
             self._try_out()
             _tried.add(number)
@@ -66,10 +68,6 @@ class Device:
         pool = self._pools.device
         free = xp.cuda.runtime.memGetInfo()[0] // self._sharers + pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
-
-    def is_full(self, error: MemoryError) -> bool:
-        """Whether it is this device's memory that has run out, and not the host's."""
-        return isinstance(error, GpuFullError | xp.cuda.memory.OutOfMemoryError)
 
     def here(self) -> contextlib.AbstractContextManager[None]:
         """For another thread, before it takes pinned memory."""

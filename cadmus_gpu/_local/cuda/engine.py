@@ -13,7 +13,7 @@ from cadmus_kernels.cuda.work import Arena, Queue
 from cadmus_kernels.graph import Graph
 from cadmus_kernels.jit import Array
 
-from ..._cells.residual import Residual, check_cell_count
+from ..._residual import Residual, check_cell_count
 from ..._system.cupy_pools import xp
 from .device import Device
 from .pivots import CudaPivots

@@ -5,7 +5,8 @@ from typing import Any
 from cadmus_kernels.cuda.work import Arena
 
 from ..._system.cupy_pools import xp
-from .device import Device, GpuFullError
+from ..._system.gpu_errors import GpuFullError
+from .device import Device
 
 #: Queues, pivots and handles hold places in an arena as int32.
 MOST_WORDS = (1 << 31) - 1

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._cells.residual import Goal, Residual
 from ..._grid.cover import Region, count_blocks
 from ..._grid.field import Field
+from ..._residual import Goal, Residual
+from ..._system.gpu_errors import GpuFullError, is_gpu_full
 from ..._system.profile import annotate
 from .. import settle
 from ..backend import Outcome
 from ..settle import merge_and_settle
 from .batch import MorseBatch
-from .device import Device, GpuFullError
+from .device import Device
 from .engine import CudaEngine
 from .feed import Feed, Piece
 from .tables import Tables
@@ -77,8 +78,8 @@ class Stream:
                     size += len(self._residuals[keep].cells)
                 parts = [*self._residuals[keep:], residual]
                 pairs, residual = merge_and_settle(self._engine, parts, self._goal)
-        except MemoryError as error:
-            if not self._device.is_full(error):
+        except Exception as error:
+            if not is_gpu_full(error):
                 raise
             if count == 1:
                 raise GpuFullError(f"the GPU has no room for even one block ({error})") from None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cadmus_kernels.cuda.coboundary import Corners
 from cadmus_kernels.flow import CODES, Paths
 from cadmus_kernels.jit import Array
 
@@ -28,6 +29,14 @@ class Tables:
             sources = None if is_graph else _sources(paths, voxels)
             self._paths[dim, voxels] = self._device.upload_all((paths, sources))
         return self._paths[dim, voxels]
+
+    def corners(self, dim: int, voxels: int) -> Corners:
+        table = self.layout.paths[dim].corners
+        places = tuple(
+            tuple((word * voxels + offset, shift) for offset, word, shift in kind)
+            for kind in table.tolist()
+        )
+        return Corners(places, voxels, voxels - int(table[..., 0].max()))
 
 
 def _sources(paths: Paths, voxels: int) -> Array:

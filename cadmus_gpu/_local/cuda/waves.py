@@ -54,13 +54,16 @@ class Waves(NamedTuple):
             filled.items,
             *(xp.empty(filled.items.shape, xp.int32) for _ in range(self.sides)),
         ]
-        count, waves, done, narrow = filled.counts[-1:], FIRST_WAVES, 0, False
+        waves, tail_items, patience = FIRST_WAVES, TAIL_ITEMS, PATIENCE * self.patient
+        if device.eager:
+            waves, tail_items, patience = 2, filled.items.shape[1], 0
+        count, done, narrow = filled.counts[-1:], 0, False
         while True:
             state = self.state(self.room.arena(tally))
             counts = xp.zeros((len(tables), 3 if narrow else waves + 1), xp.int64)
             counts[0, :1] = count
             if narrow:
-                device.launch(self.tail, 1, Queue(filled.items, counts[0], 0), state, TAIL_ITEMS)
+                device.launch(self.tail, 1, Queue(filled.items, counts[0], 0), state, tail_items)
                 count = counts[0, :1]
             else:
                 queues = (Queue(items, counts[i], Wave(0)) for i, items in enumerate(tables))
@@ -76,4 +79,4 @@ class Waves(NamedTuple):
                 self.room.fill = min(figures[0], len(self.room.data))
                 return figures
             self.room.look(figures[0])
-            narrow = left <= TAIL_ITEMS and done >= PATIENCE * self.patient
+            narrow = left <= tail_items and done >= patience

@@ -1,0 +1,150 @@
+"""The libraries that a GPU needs: loading them, and naming versions that do not fit each other."""
+
+import contextlib
+import importlib
+import importlib.metadata
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from cadmus_kernels import cache
+
+from .._errors import SetupError
+from . import driver
+from .gpu_errors import cause_of
+
+Version = tuple[int, ...]
+
+_INSTALL = "pip install 'cadmus-gpu[cuda12]' or 'cadmus-gpu[cuda13]'"
+#: CuPy before this returns corrupt data, and no error, if a sort cannot get its workspace.
+LIBRARIES = {"cupy": ("CuPy", (14, 1)), "numba_cuda": ("numba-cuda", (0, 30))}
+_CUPY_PACKAGES = "cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x"
+#: By the major version of CUDA: the oldest compute capability that it builds for.
+_OLDEST_GPU = {12: (5, 0), 13: (7, 5)}
+
+
+def require(module: str) -> None:
+    """One of the GPU's libraries, in a version that will do."""
+    name, least = LIBRARIES[module]
+    if module == "cupy" and module not in sys.modules:
+        _place_cupys_cache()
+    try:
+        version = importlib.import_module(module).__version__
+    except ModuleNotFoundError as error:
+        missing = name if error.name == module else f"{name}'s {error.name}"
+        raise SetupError(f"{missing} is not installed; {_INSTALL} adds it") from error
+    except Exception as error:
+        raise SetupError(f"{name} does not load ({cause_of(error)})") from error
+    if _numbers(version) < least:
+        raise SetupError(f"{name} is {version}, but {_text(least)} is needed; {_INSTALL}")
+
+
+def _place_cupys_cache() -> None:
+    """CuPy makes a folder in the home folder as it is imported, and fails if it cannot."""
+    if "CUPY_CACHE_DIR" in os.environ or not (ours := cache.cache_directory()):
+        return
+    usual = os.path.expanduser("~/.cupy/kernel_cache")
+    if os.environ.get("CADMUS_GPU_CACHE") or usual[0] == "~" or not cache.can_write(Path(usual)):
+        os.environ["CUPY_CACHE_DIR"] = str(ours.parent / "cupy")
+
+
+def versions() -> dict[str, Version]:
+    """The CUDA version of each part that loads. Another package may have loaded its own first."""
+
+    def of(module: str) -> Any:
+        return importlib.import_module(module)
+
+    def split(number: int) -> Version:
+        return number // 1000, number % 1000 // 10
+
+    questions = {
+        "the driver": lambda: split(driver.version()),
+        "CuPy": lambda: split(sys.modules["cupy"].cuda.driver.get_build_version()),
+        "NVRTC": lambda: sys.modules["cupy"].cuda.nvrtc.getVersion(),
+        "cuda-bindings": lambda: split(of("cuda.bindings.driver").CUDA_VERSION),
+        "NVVM": _nvvm_version,
+        "nvJitLink": lambda: of("cuda.bindings.nvjitlink").version(),
+    }
+    found = {}
+    for name, ask in questions.items():
+        with contextlib.suppress(Exception):  # each library has its own errors for what it lacks
+            found[name] = tuple(ask())
+    return found
+
+
+def _nvvm_version() -> Version:
+    """Its own number need not be CUDA's, but it signs the PTX that it writes."""
+    nvvm = importlib.import_module("cuda.bindings.nvvm")
+    major, minor = nvvm.ir_version()[:2]
+    source = (
+        'target triple = "nvptx64-nvidia-cuda"\n'
+        'target datalayout = "e-p:64:64:64-i1:8:8-i8:8:8-i16:16:16-i32:32:32-i64:64:64-i128:128:128'
+        '-f32:32:32-f64:64:64-v16:16:16-v32:32:32-v64:64:64-v128:128:128-n16:32:64"\n'
+        f"!nvvmir.version = !{{!0}}\n!0 = !{{i32 {major}, i32 {minor}}}\n"
+    ).encode()
+    program = nvvm.create_program()
+    try:
+        nvvm.add_module_to_program(program, source, len(source), "empty")
+        nvvm.compile_program(program, 0, [])
+        ptx = bytearray(nvvm.get_compiled_result_size(program))
+        nvvm.get_compiled_result(program, ptx)
+    finally:
+        nvvm.destroy_program(program)
+    return _numbers(ptx.decode().partition("release")[2])
+
+
+def installed(name: str) -> str | None:
+    return next((found.version for found in importlib.metadata.distributions(name=name)), None)
+
+
+def misfits(found: dict[str, Version], capability: Version | None = None) -> list[str]:
+    """A sentence for each, with the way out."""
+    problems = []
+    if len(cupys := [name for name in _CUPY_PACKAGES if installed(name)]) > 1:
+        problems.append(f"{' and '.join(cupys)} overwrite each other; uninstall all, and add one")
+    libraries = {name: version for name, version in found.items() if name != "the driver"}
+    listing = ", ".join(f"{name} {_text(version)}" for name, version in libraries.items())
+    majors, most = {version[0] for version in libraries.values()}, found.get("the driver")
+    if most and max(majors, default=0) > most[0]:
+        problems.append(
+            f"the driver is for CUDA {_text(most)}, too old for {listing}; install "
+            f"'cadmus-gpu[cuda{max(most[0], 12)}]' in a new environment, or update the driver"
+        )
+    elif len(majors) > 1:
+        problems.append(f"CUDA versions are mixed: {listing}; in a new environment, {_INSTALL}")
+    elif (linker := found.get("nvJitLink")) and linker < (nvvm := found.get("NVVM", ())):
+        suffix = "-cu12" if nvvm[0] == 12 else ""
+        compiler = "nvidia-cuda-nvcc-cu12" if suffix else "nvidia-nvvm"
+        problems.append(
+            f"nvJitLink {_text(linker)} cannot link what NVVM {_text(nvvm)} writes; "
+            f"pip install '{compiler}=={_text(linker)}.*', or, unless a package such as PyTorch "
+            f"holds it back, 'nvidia-nvjitlink{suffix}>={_text(nvvm)}'"
+        )
+    if capability and (nvvm := found.get("NVVM", ())) and capability < _OLDEST_GPU.get(nvvm[0], ()):
+        problems.append(
+            f"NVVM {_text(nvvm)} does not build for compute capability {_text(capability)}; "
+            "install 'cadmus-gpu[cuda12]' in a new environment"
+        )
+    return problems
+
+
+def explain(error: BaseException, gpu: int | None) -> str:
+    """A GPU's failure in one line, with any versions that may be to blame."""
+    problems = misfits(versions(), capability_of(gpu)) if "cupy" in sys.modules else []
+    return ". Note that ".join([cause_of(error), *problems])
+
+
+def capability_of(gpu: int | None) -> Version | None:
+    with contextlib.suppress(SetupError):
+        return None if gpu is None else driver.facts(gpu).capability
+    return None
+
+
+def _numbers(text: str) -> Version:
+    return tuple(map(int, re.findall(r"\d+", text)[:2]))
+
+
+def _text(version: Version) -> str:
+    return ".".join(map(str, version))
