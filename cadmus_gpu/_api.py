@@ -45,7 +45,8 @@ def persistence(
         threads: By default, this rank's share of the node's cores.
         device: "cpu", "cuda", or "auto" for a GPU where one works.
         comm: An mpi4py communicator, which makes the call collective.
-        transport: Whether MPI is given "device" or "host" buffers; "auto" asks MPI.
+        transport: Whether MPI is given "device" or "host" buffers; "auto" takes device buffers
+            where `cadmus-gpu doctor --transport device` has passed them.
         gather: If false, each rank gets its own share of the pairs.
         offset: With `shape`: `values` is only this rank's part, and starts at this voxel.
         shape: With `offset`: the shape of the whole grid.

@@ -16,6 +16,9 @@ from .arguments import parse
 #: How long an interrupted run may take to clean up: with other ranks, and alone.
 GRACE_SECONDS, GRACE_ALONE = 10, 1
 
+#: The command has said its last word, though an abandoned compile may hold up the exit.
+_done = threading.Event()
+
 
 def entry() -> NoReturn:
     """The whole process. Searching Numba's many objects for garbage would slow a small run."""
@@ -24,6 +27,7 @@ def entry() -> NoReturn:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)
     status = main()
+    _done.set()
     gc.freeze()
     sys.exit(status)
 
@@ -59,13 +63,10 @@ def _interrupt(number: int, frame: Any) -> None:
     """
 
     def give_up() -> None:
-        os.write(2, b"cadmus-gpu: error: Interrupted.\n")
+        if not _done.is_set():
+            os.write(2, b"cadmus-gpu: error: Interrupted.\n")
         os._exit(130)
 
-    # LLVM's callbacks would swallow the exception. No file is being written while it runs.
-    compiler = getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
-    if compiler is not None and compiler.is_locked():
-        give_up()
     deadline = threading.Timer(GRACE_SECONDS if launcher.wants_mpi() else GRACE_ALONE, give_up)
     deadline.daemon = True
     deadline.start()

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import importlib.metadata
 import platform
 import socket
 import warnings
@@ -14,7 +13,9 @@ from .. import __version__
 from .._errors import SetupError
 from .._inputs import synthetic
 from .._options import Options
-from .._run import jobs
+from .._run import jobs, transport
+from .._run.resources import Needs, Resources
+from .._system import driver, toolchain
 from .._system.comm import mpi
 from .._system.comm.base import Communicator
 from . import tasks
@@ -37,6 +38,7 @@ _CASES = (
     ("uint8", (50, 60), "V", False),
     ("float32", (12, 10, 11), "freudenthal", False),
 )
+_MAY_BE_AWARE = "; claims to be CUDA-aware, which doctor --transport device would try"
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,9 +48,17 @@ def run(args: argparse.Namespace) -> int:
             if comm.rank == 0:
                 print(text, flush=True)
 
-        for rank, report in enumerate(comm.allgather(_report())):
+        tools, misfits = ("", []) if args.device == "cpu" else _toolchain()
+        for rank, report in enumerate(comm.allgather(_report() + tools)):
             say(f"rank {rank} of {comm.size} on {report}")
-        healthy, caught = True, stack.enter_context(warnings.catch_warnings(record=True))
+        healthy, trial = not misfits, None
+        if args.transport == "device" and comm.size > 1:
+            trial = Resources(Options(device=args.device, transport="device"), comm, Needs(), stack)
+            transport.forget(trial)
+            say("trying device buffers; an MPI that cannot take them may crash now")
+            if not transport.carries_device_buffers(trial):
+                raise SetupError("MPI garbled device buffers. Use --transport host.")
+        caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
         for number, (dtype, shape, construction, periodic) in enumerate(_CASES):
             values = synthetic.field("noise", shape, dtype=dtype)
@@ -78,19 +88,35 @@ def run(args: argparse.Namespace) -> int:
             for message in messages:
                 say(f"rank {rank}: {message}")
                 healthy = False
+        healthy = all(comm.allgather(healthy))
+        if trial and healthy:
+            transport.remember(trial)
+            say("device buffers work: transport 'auto' now takes them between these ranks")
         say("healthy" if healthy else "NOT healthy")
-        return 0 if all(comm.allgather(healthy)) else 1
+        return 0 if healthy else 1
+
+
+def _toolchain() -> tuple[str, list[str]]:
+    """Lines on the CUDA libraries; and if there is a GPU, the versions that do not fit."""
+    with contextlib.suppress(SetupError):
+        toolchain.require("cupy")
+    gpu = None
+    with contextlib.suppress(SetupError):
+        gpu = (driver.claimed or 0) % driver.gpu_count()
+    found = toolchain.versions()
+    misfits = toolchain.misfits(found, toolchain.capability_of(gpu))
+    listing = ", ".join(f"{name} {major}.{minor}" for name, (major, minor) in found.items())
+    lines = [f"CUDA: {listing or 'none'}", *(f"DOES NOT FIT: {misfit}" for misfit in misfits)]
+    return "".join(f"\n  {line}" for line in lines), [] if gpu is None else misfits
 
 
 def _report() -> str:
-    installed = []
-    for name in _PACKAGES:
-        installed += [
-            f"{name} {found.version}" for found in importlib.metadata.distributions(name=name)
-        ][:1]
+    installed = [f"{name} {found}" for name in _PACKAGES if (found := toolchain.installed(name))]
     try:
         library = mpi.library_version()
-        library += "; CUDA-aware" if mpi.library_is_cuda_aware() else "; not CUDA-aware"
+        library += (
+            _MAY_BE_AWARE if mpi.library_is_cuda_aware() else "; does not claim to be CUDA-aware"
+        )
     except SetupError as error:
         library = f"none, so one rank only. {error}"
     return (

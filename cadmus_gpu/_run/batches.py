@@ -23,8 +23,8 @@ from .._results.diagram import Diagram
 from .._results.record import Record
 from .._system import gpus
 from .._system.comm.base import Communicator
+from . import runs
 from .ordering import Table
-from .pipeline import Run
 
 
 def of_batch(
@@ -108,7 +108,7 @@ def table_of(images: Any, options: Options, exclude: Any) -> tuple[Table, int]:
     def compute(files: contextlib.ExitStack) -> tuple[Table, int]:
         stack = open_source(images, "x", files)
         field = Field(stack, options, _mask_for(exclude, images, stack, files), stacked=True)
-        result = Run(options, Communicator()).grid(field)
+        result = runs.of_grid(field, Communicator())
         assert result is not None
         return result.table, field.dims
 
@@ -133,7 +133,7 @@ def _masked(images: list[Array], exclude: Any, names: Sequence[str]) -> list[Any
 
 def _of_stack(field: Stack, shapes: list[tuple[int, ...]]) -> list[Diagram]:
     """One run for the whole stack. Its rows come sorted by image, within each dimension."""
-    result = Run(field.options, Communicator()).grid(field)
+    result = runs.of_grid(field, Communicator())
     assert result is not None
     values, voxels, first = result.table
     image, size = voxels[:, 0] // math.prod(field.image_shape), math.prod(field.image_shape)

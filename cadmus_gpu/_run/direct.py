@@ -16,13 +16,13 @@ from cadmus_kernels.cpu import line, ordering
 from cadmus_kernels.jit import Array
 from cadmus_kernels.pairs import Rows
 
-from .._cells.residual import Goal
 from .._grid.field import Field
 from .._grid.values import may_round
 from .._inputs.source import Source
 from .._local.cpu.blocks import LoneBlock
 from .._local.cpu.scratch import Scratch, borrowed
 from .._options import Options
+from .._residual import Goal
 from .._results.diagram import Diagram
 from .._results.record import Record
 from .._system.comm.base import Communicator
@@ -128,5 +128,5 @@ def _stats(options: Options, top: int, critical: int, seconds: tuple[float, ...]
     profile.counts.update(blocks=1, critical_cells=critical)
     for name, taken in zip(("local", "order"), seconds, strict=True):
         profile.add_phase(name, taken)
-    chosen = Resources(options, Communicator(), Needs(small=True), profile, contextlib.ExitStack())
+    chosen = Resources(options, Communicator(), Needs(small=True), contextlib.ExitStack())
     return summarise([profile.snapshot(top, **chosen.facts())], list(profile.phases))

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+from cadmus_kernels.aside import aside
+
 from .._cells.complex import CellComplex
 from .._cells.mesh import lower_star_complex
 from .._errors import InputError, warn
@@ -18,8 +20,9 @@ from .._results.record import Record
 from .._system import gpus
 from .._system.comm.base import Communicator
 from .._system.comm.mpi import MpiCommunicator
-from . import direct
-from .pipeline import Progress, Result, Run
+from . import direct, runs
+from .pipeline import Result
+from .resources import Progress
 
 
 @contextlib.contextmanager
@@ -65,7 +68,7 @@ def of_grid(
             if mask is not None:
                 mask = insitu.assemble(mask, *part, periodic, comm)
         field = Field(source, options, mask)
-        result = Run(options, comm, progress, examine).grid(field)
+        result = runs.of_grid(field, comm, progress, examine)
         # A guess that turns on a value is met only by the ranks that read it.
         met = comm.allgather(list(itertools.chain(*guesses)))
         if result is None:
@@ -88,8 +91,8 @@ def of_complex(
     comm: Communicator,
     progress: Progress | None = None,
 ) -> Diagram | None:
-    cells = CellComplex(dimensions, values, boundary, options.superlevel)
-    result = Run(options, comm, progress).complex(cells)
+    cells = aside(CellComplex, dimensions, values, boundary, options.superlevel)
+    result = runs.of_complex(cells, options, comm, progress)
     if result is None:
         return None
     return _diagram(result, cells.top + 1, cells.values.shape, options.record())
@@ -98,8 +101,8 @@ def of_complex(
 def of_mesh(
     rows: Any, values: Any, kind: str | None, options: Options, comm: Communicator
 ) -> Diagram | None:
-    cells, last_vertex = lower_star_complex(rows, values, kind, options.superlevel)
-    result = Run(options, comm).complex(cells)
+    cells, last_vertex = aside(lower_star_complex, rows, values, kind, options.superlevel)
+    result = runs.of_complex(cells, options, comm)
     if result is None:
         return None
     result.table.relabel(last_vertex.take)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.aside import aside
 from cadmus_kernels.cpu import ordering
 from cadmus_kernels.jit import Array
 from cadmus_kernels.pairs import Rows
@@ -29,6 +30,9 @@ class Table(NamedTuple):
 
     def relabel(self, labels: Callable[[Array], Array]) -> None:
         """Replace the voxels by other labels, and sort the rows by those."""
+        aside(self._relabel, labels, size=len(self.voxels))
+
+    def _relabel(self, labels: Callable[[Array], Array]) -> None:
         known = self.voxels >= 0
         self.voxels[known] = labels(self.voxels[known])
         for rows in itertools.starmap(slice, itertools.pairwise(self.first)):
@@ -53,9 +57,13 @@ def tabulate(
 
     `room` is how many rows to leave free after each dimension.
     """
-    with Crew(threads) as crew:
-        room = np.zeros(dims, np.int64) if room is None else room
-        return _tabulate(pieces, voxels, superlevel, room, crew)
+    free = np.zeros(dims, np.int64) if room is None else room
+
+    def work() -> Table:
+        with Crew(threads) as crew:
+            return _tabulate(pieces, voxels, superlevel, free, crew)
+
+    return aside(work, size=sum(map(len, pieces)))
 
 
 def _tabulate(pieces: list[Array], voxels: int, superlevel: bool, room: Array, crew: Crew) -> Table:

@@ -1,23 +1,27 @@
-"""Choosing each rank's threads, device and transport."""
+"""Choosing each rank's threads and device."""
 
 import contextlib
 import os
 import socket
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from .._errors import SetupError
 from .._local.backend import Backend
 from .._local.cpu.backend import CpuBackend
 from .._options import Options
-from .._system import driver, gpus, launcher
+from .._system import driver, launcher, toolchain
 from .._system.comm.base import Communicator
+from .._system.gpu_errors import cause_of
 from .._system.machine import default_threads, usable_cores
 from .._system.profile import Profile
 
 #: With fewer voxels a rank, the CPU is done before CuPy has been imported and a GPU opened.
 SMALL_VOXELS = 1 << 22
+
+#: Told how many of this rank's blocks are done, and how many there are.
+Progress = Callable[[int, int], None]
 
 
 class Needs(NamedTuple):
@@ -26,6 +30,7 @@ class Needs(NamedTuple):
     cpu_only: str = ""  #: the feature in use, if any, that has no CUDA path
     small: bool = False
     gpu: int | None = None  #: the one that holds the input
+    eager: bool = False  #: see `Device`
 
 
 class Resources:
@@ -36,14 +41,14 @@ class Resources:
         options: Options,
         comm: Communicator,
         needs: Needs,
-        profile: Profile,
         stack: contextlib.ExitStack,
+        progress: Progress | None = None,
     ) -> None:
         """Collective."""
-        self._options, self._comm, self._profile = options, comm, profile
+        self.options, self.comm, self.profile, self.progress = options, comm, Profile(), progress
         node_rank, neighbours = _place_on_node(comm)
         self.threads = options.threads or default_threads(usable_cores(), neighbours)
-        self.backend: Backend = CpuBackend(self.threads, profile)
+        self.backend: Backend = CpuBackend(self.threads, self.profile)
         #: Why this device, and its number if it is a GPU.
         self.reason, self.gpu = "as asked", needs.gpu
         #: "device" if MPI gets device buffers.
@@ -56,11 +61,13 @@ class Resources:
             self.reason = "a small input is faster on the CPU"
         else:
             try:
-                self._open_gpu(node_rank, len(neighbours), stack)
+                self._open_gpu(node_rank, len(neighbours), needs.eager, stack)
             except SetupError as obstacle:
-                self.give_up_gpu(gpus.cause_of(obstacle))
+                self.give_up_gpu(toolchain.explain(obstacle, self.gpu))
 
-    def _open_gpu(self, node_rank: int, node_size: int, stack: contextlib.ExitStack) -> None:
+    def _open_gpu(
+        self, node_rank: int, node_size: int, eager: bool, stack: contextlib.ExitStack
+    ) -> None:
         """Where Slurm has narrowed each task's view to one GPU, that is number 0 for every rank."""
         count = driver.gpu_count()
         choices = self.gpu, driver.claimed, node_rank % count
@@ -68,19 +75,21 @@ class Resources:
         # A rank that sees a single GPU cannot tell if it has it to itself. If not, batches shrink.
         sharers = -(-node_size // count) if count > 1 else 1
         self.reason = f"GPU {number}, {driver.facts(number).name}"
-        self.backend = stack.enter_context(_opened(number, sharers, self.threads, self._profile))
+        self.backend = stack.enter_context(
+            _opened(number, sharers, eager, self.threads, self.profile)
+        )
 
     def give_up_gpu(self, reason: str, warn: bool = False) -> None:
         """Go on with the CPU, or refuse if the GPU was asked for."""
-        if self._options.device == "cuda":
+        if self.options.device == "cuda":
             raise SetupError(f"Cannot use the device 'cuda': {reason}.")
-        self.backend, self.reason = CpuBackend(self.threads, self._profile), reason
+        self.backend, self.reason = CpuBackend(self.threads, self.profile), reason
         self._check_transport()
         if warn:
             warnings.warn(f"Computing on the CPU: {reason}.", RuntimeWarning, stacklevel=2)
 
     def _check_transport(self) -> None:
-        if self._options.transport == "device":
+        if self.options.transport == "device":
             raise SetupError(
                 "transport 'device' needs a GPU on every rank, "
                 f"but this one runs on the CPU ({self.reason})."
@@ -95,29 +104,23 @@ class Resources:
             "threads": self.threads,
         }
 
-    def agree_on_transport(self) -> None:
-        """Collective. Device buffers only if every rank can take them."""
-        asked, comm = self._options.transport, self._comm
-        direct = self.backend.name == "cuda" and (
-            asked == "device" or (asked == "auto" and comm.is_cuda_aware())
-        )
-        self.transport = "device" if comm.numbers(direct).all() else "host"
-
 
 @contextlib.contextmanager
-def _opened(number: int, sharers: int, threads: int, profile: Profile) -> Iterator[Backend]:
+def _opened(
+    number: int, sharers: int, eager: bool, threads: int, profile: Profile
+) -> Iterator[Backend]:
     """A backend for that GPU, which is this thread's current one inside."""
     with contextlib.ExitStack() as stack:
         try:
-            for module in gpus.LIBRARIES:
-                gpus.require(module)
+            for module in toolchain.LIBRARIES:
+                toolchain.require(module)
             from .._local.cuda.backend import CudaBackend
             from .._local.cuda.device import Device
             from .._system.cupy_pools import on_gpu
 
-            device = Device(number, stack.enter_context(on_gpu(number)), sharers, profile)
+            device = Device(number, stack.enter_context(on_gpu(number)), sharers, profile, eager)
         except Exception as error:  # each library has its own errors for what it lacks
-            raise SetupError(gpus.cause_of(error)) from error
+            raise SetupError(cause_of(error)) from error
         yield CudaBackend(device, threads, profile)
 
 

@@ -1,5 +1,9 @@
 """The GPU pipeline at real size, on one rank and on three with both transports."""
 
+import os
+from pathlib import Path
+from unittest import mock
+
 import pytest
 
 from cadmus_gpu import persistence
@@ -80,6 +84,42 @@ def check_on_ranks(comm, kind, transport):
 def test_three_ranks(kind, transport):
     if "not CUDA-aware" in on_ranks(3, check_on_ranks, kind, transport):
         pytest.skip("this MPI is not CUDA-aware")
+
+
+def check_transport_trial(comm, folder):
+    from cadmus_gpu._cli import main
+    from cadmus_gpu._run import transport
+    from cadmus_gpu._system.comm import mpi
+
+    def chosen(ranks=comm):
+        found = persistence(synthetic.field("noise", (9, 9, 9)), comm=ranks, gather=False)
+        return found.stats["transport"]
+
+    def garbling(self, words, counts, received, incoming):
+        send(self, words, counts, received, incoming)
+        if hasattr(received, "host") and len(received) > 10**5:
+            received.host[-1] += 1
+
+    record = transport._record
+    transport._record = lambda rank: Path(folder) / record(rank).name
+    mpi.library_is_cuda_aware = lambda: True
+    with gpu_of_kind("stand-in") as gpu:
+        assert main(["doctor"]) == 0 and chosen() == "host" and not gpu.device_exchanges
+        assert main(["doctor", "--transport", "device"]) == 0 and chosen() == "device"
+        assert chosen(comm.Split(comm.rank < 2)) == "host"
+        for name in ("UCX_TLS", "CUDA_VISIBLE_DEVICES"):
+            with mock.patch.dict(os.environ, {name: "0"} if comm.rank == 1 else {}):
+                assert chosen() == "host"
+        assert chosen() == "device"
+        send = mpi.MpiCommunicator._alltoallv
+        with mock.patch.object(mpi.MpiCommunicator, "_alltoallv", garbling):
+            assert main(["doctor", "--transport", "device"]) == 1
+        assert chosen() == "host"
+
+
+@needs_mpi
+def test_auto_takes_device_buffers_only_after_a_trial(tmp_path):
+    on_ranks(3, check_transport_trial, str(tmp_path))
 
 
 def test_doctor(any_gpu, command_line):

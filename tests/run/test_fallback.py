@@ -3,6 +3,7 @@
 import ctypes.util
 import importlib.abc
 import os
+import re
 import sys
 import types
 
@@ -11,6 +12,7 @@ import pytest
 
 from cadmus_gpu import persistence
 from cadmus_gpu._run import resources
+from cadmus_gpu._system import toolchain
 from cadmus_gpu._system.comm import mpi
 from tests.support import stub_driver
 from tests.support.processes import cli, on_ranks, one_line
@@ -142,7 +144,7 @@ def test_the_command_takes_its_gpu_before_mpi_starts(stub):
         ("CRAY MPICH version 8", ("MPICH", (4, 0, 0)), True, "MPICH_GPU_SUPPORT_ENABLED", True),
     ],
 )
-def test_device_buffers_only_where_certain(monkeypatch, library, vendor, says, switch, wanted):
+def test_what_a_library_claims(monkeypatch, library, vendor, says, switch, wanted):
     """On a Cray, `says` is whether the GPU's transport layer is linked in."""
     module = types.SimpleNamespace(Get_library_version=lambda: library, get_vendor=lambda: vendor)
     monkeypatch.setattr(mpi, "_mpi", lambda: module)
@@ -157,3 +159,20 @@ def test_the_benchmark_times_the_cpu(command_line):
     rows = [line.split(" | ") for line in out.splitlines() if " | cpu | " in line]
     assert status == 0 and len(rows) == 4 and all(float(row[3]) >= float(row[4]) for row in rows)
     assert "must be at least 2" in command_line("doctor", "--benchmark", "--size", 0)[2]
+
+
+@pytest.mark.parametrize(
+    ("changed", "capability", "words"),
+    [
+        ({}, (8, 0), None),
+        ({"the driver": (13, 0), "nvJitLink": (13, 2)}, (12, 0), None),
+        ({"the driver": (12, 4)}, (8, 0), "too old for CuPy 13.0.*install 'cadmus-gpu.cuda12.'"),
+        ({"CuPy": (12, 9)}, (8, 0), "mixed: CuPy 12.9, NVVM 13.1"),
+        ({"nvJitLink": (13, 0)}, (8, 0), "pip install 'nvidia-nvvm==13.0.*nvjitlink>=13.1"),
+        ({}, (7, 0), "compute capability 7.0; install 'cadmus-gpu.cuda12.'"),
+    ],
+)
+def test_versions_that_do_not_fit(changed, capability, words):
+    found = {"the driver": (13, 1), "CuPy": (13, 0), "NVVM": (13, 1), "nvJitLink": (13, 1)}
+    problems = toolchain.misfits(found | changed, capability)
+    assert (len(problems) == 1 and re.search(words, problems[0])) if words else not problems

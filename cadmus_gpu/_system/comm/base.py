@@ -155,9 +155,9 @@ class Communicator:
     def _clear_alarms(self, failed: list[int]) -> None:
         """Take delivery of the alarms of these ranks."""
 
-    def is_cuda_aware(self) -> bool:
-        """Whether `exchange` is known to take device buffers. A wrong yes would be a crash."""
-        return False
+    def identity(self) -> Any:
+        """All about the library behind it that decides whether it can take device buffers."""
+        return None
 
 
 def _pieces(totals: Array, now: Array, done: int) -> Iterator[tuple[slice, slice]]:

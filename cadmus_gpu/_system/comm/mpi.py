@@ -3,7 +3,10 @@
 import contextlib
 import ctypes
 import functools
+import importlib
 import os
+import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +19,23 @@ from .. import launcher
 from .base import Communicator
 
 _ALARM_TAG = 1
+#: The libraries below an MPI, and the variables that choose among them.
+_LAYERS = "lib(mpi|ucp|uct|fabric|psm|gdrapi)"
+_SETTINGS = (
+    *(f"OMPI_MCA_{part}" for part in ("pml", "btl", "mtl", "coll", "accelerator", "opal_cuda")),
+    *("UCX_", "FI_PROVIDER", "FI_HMEM", "PSM2_CUDA", "I_MPI_OFFLOAD", "MPICH_GPU", "MPICH_RDMA"),
+    *("MPIR_CVAR_ENABLE_GPU", "MPIR_CVAR_CH4", "MV2_USE", "MV2_CUDA", "MVP_"),
+)
 
 
 def _mpi() -> Any:
-    """Importing mpi4py's MPI initialises it, so that waits until there is a use for it."""
+    """Importing mpi4py's MPI initialises it, so that waits until there is a use for it.
+
+    Only one thread calls it. Asked for more, as mpi4py would, Open MPI may do without UCX.
+    """
     try:
+        if "mpi4py.MPI" not in sys.modules:
+            importlib.import_module("mpi4py").rc.thread_level = "funneled"
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise SetupError(
@@ -68,8 +83,9 @@ class MpiCommunicator(Communicator):
                 self._comm.Recv(bytearray(), rank, _ALARM_TAG)
         self._mpi.Request.Waitall(self._alarms)
 
-    def is_cuda_aware(self) -> bool:
-        return library_is_cuda_aware()
+    def identity(self) -> Any:
+        settings = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
+        return library_version(), self._mpi.Query_thread(), _loaded(_LAYERS), settings
 
 
 @functools.cache
@@ -93,7 +109,7 @@ def library_version() -> str:
 
 
 def library_is_cuda_aware() -> bool:
-    """Only if that is certain. Some libraries tell how they were built, not what is switched on."""
+    """What it claims, which is no promise. Older ones tell only how they were built."""
     library = _mpi().Get_library_version().upper()
     if "CRAY" in library:
         return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1" and _is_loaded("libmpi_gtl_cuda")
@@ -113,6 +129,12 @@ def _says_cuda() -> bool:
 
 
 def _is_loaded(library: str) -> bool:
+    return bool(_loaded(library))
+
+
+def _loaded(pattern: str) -> list[str]:
+    """The paths of this process's libraries whose names start so."""
     with contextlib.suppress(OSError):
-        return library in Path("/proc/self/maps").read_text()
-    return False
+        paths = re.findall(r"/\S+", Path("/proc/self/maps").read_text())
+        return sorted({path for path in paths if re.match(pattern, path.rpartition("/")[2])})
+    return []

@@ -1,0 +1,95 @@
+"""Comparing a GPU with the CPU on small fields, the first time that it meets a kind of field.
+
+Between them, these runs give work to every kernel that a large field of that kind can launch.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cadmus_kernels.jit import Array
+
+from .._errors import SetupError
+from .._grid.field import Field
+from .._inputs import synthetic
+from .._inputs.arrays import from_array
+from .._local.backend import Backend
+from .._local.cpu.backend import CpuBackend
+from .._options import Options
+from .._system import toolchain
+from .._system.comm.base import Communicator
+from .._system.comm.in_process import run_ranks
+from . import pipeline, verdicts
+from .ordering import Table
+from .resources import Needs, Resources
+
+_SHAPES = {1: (3000,), 2: (50, 60), 3: (24, 20, 22)}
+
+
+class _Case(NamedTuple):
+    values: Array
+    options: Options
+    ranks: int = 1
+    #: Teams take what only a large field would leave to them.
+    eager: bool = False
+
+
+def check_gpu(field: Field, rank: Resources, afresh: bool) -> None:
+    """Give the GPU up if it fails or differs. No other rank takes part."""
+    assert rank.gpu is not None
+    subject = verdicts.subject(rank.gpu, field)
+    if (same := None if afresh else verdicts.recall(subject)) is None:
+        try:
+            same = _ranks_alike(rank) and all(_agrees(case, rank.gpu) for case in _cases(field))
+        except Exception as error:  # no input of the user's is involved
+            cause = error.__cause__ if isinstance(error, SetupError) else None
+            return rank.give_up_gpu(toolchain.explain(cause or error, rank.gpu), warn=True)
+        verdicts.remember(subject, same)
+    if not same:
+        rank.give_up_gpu(
+            f"{rank.reason} gave other pairs than the CPU on a test field. "
+            "Please report that; cadmus-gpu doctor checks again",
+            warn=True,
+        )
+    return None
+
+
+def _cases(like: Field) -> Iterator[_Case]:
+    """Noise, and ties with long columns."""
+    noise = synthetic.field("noise", _SHAPES[like.stencil.ndim], dtype=like.floats)
+    plain, other = ("freudenthal",) * 2 if like.stencil.simplicial else ("V", "T")
+    usual = Options(construction=plain, block=11, transport="host")
+    yield _Case(noise, usual, eager=True)
+    yield _Case(np.rint(noise), dataclasses.replace(usual, superlevel=True))
+    wrapped = dataclasses.replace(usual, construction=other, periodic=True, threshold=3.0)
+    yield _Case(np.rint(4 * noise), wrapped)
+    yield _Case(noise, usual, ranks=2)
+
+
+def _agrees(case: _Case, gpu: int) -> bool:
+    def table_on(device: str, comm: Communicator) -> Any:
+        options = dataclasses.replace(case.options, device=device)
+        field = Field(from_array(case.values, "a test field"), options)
+        with contextlib.ExitStack() as stack:
+            rank = Resources(options, comm, Needs(gpu=gpu, eager=case.eager), stack)
+            result = pipeline.of_grid(field, rank)
+        return result and result.table
+
+    found: Table = run_ranks(case.ranks, lambda comm: table_on("cuda", comm))[0]
+    return all(map(np.array_equal, found, table_on("cpu", Communicator())))
+
+
+def _ranks_alike(rank: Resources) -> bool:
+    """Cells are ranked only where there are enough for several homes."""
+    table = np.arange(300).reshape(-1, 3) // [7, 1, 1]
+
+    def ranks_on(backend: Backend) -> Array:
+        there = backend.to_device(table[::3].copy()), backend.to_device(table)
+        return backend.keep(backend.rank_cells(*there))
+
+    same = np.array_equal(ranks_on(rank.backend), ranks_on(CpuBackend(1, rank.profile)))
+    rank.profile.clear()
+    return same
