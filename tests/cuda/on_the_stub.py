@@ -1,7 +1,6 @@
-"""Build every kernel as a real run does, and launch it down to a stub of NVIDIA's driver.
+"""Build every kernel as a real run does, launch it down to a stub driver, and execute its PTX.
 
 Run as `python -m tests.cuda.on_the_stub`. numba-cuda, cuda.core and cuda.bindings are real.
-Each launch also runs on the host, so that the computation can go on.
 """
 
 import ctypes
@@ -37,9 +36,9 @@ def every_kind_of_problem():
         values = rng.random((11,) * ndim).astype(dtype)
         options = {"construction": construction, "periodic": not tail, "device": "cuda", "block": 5}
         with mock.patch.multiple(waves, TAIL_ITEMS=tail, FIRST_WAVES=2, PATIENCE=0):
-            assert_same(
-                persistence_batch(values[None], **options)[0], persistence(values, **options)
-            )
+            wanted = persistence(values, **options | {"device": "cpu"})
+            assert_same(persistence_batch(values[None], **options)[0], wanted)
+            assert_same(persistence(values, **options), wanted)
     for wide, tail in itertools.product((False, True), (0, 10**9)):
         with (
             limits.wide_indices(wide),
@@ -47,7 +46,10 @@ def every_kind_of_problem():
             mock.patch.multiple(waves, TAIL_ITEMS=tail, FIRST_WAVES=2, PATIENCE=0),
             mock.patch("cadmus_gpu._system.driver.claimed", GPU),
         ):
-            run_ranks(2, lambda comm: persistence(values, comm=comm, device="cuda", block=5))
+            found = run_ranks(
+                3, lambda comm: persistence(values, comm=comm, device="cuda", block=5)
+            )
+        assert_same(found[0], persistence(values, device="cpu"))
 
 
 def as_numba_would(signature, values):
@@ -82,13 +84,13 @@ def launch_everything():
     """Return the PTX of each kernel and signature, once its launches have been checked."""
     from cadmus_kernels.cuda import launch
     from cadmus_kernels.cuda.arguments import Arguments, at_wave
-    from tests.support import host_gpu
+    from tests.support import host_gpu, ptx_gpu
 
     seen, built, checks = stub_driver.Seen(), {}, {}
-    real_prepare, real_ptx = launch.Kernel.prepare, launch.Kernel.ptx
+    real_prepare, machine = launch.Kernel.prepare, ptx_gpu.Machine()
 
     def noting_ptx(kernel, signature, capability):
-        built[kernel.name, signature] = real_ptx(kernel, signature, capability)
+        built[kernel.name, signature] = ptx_gpu.ptx_of(kernel, signature, capability)
         return built[kernel.name, signature]
 
     def check(kernel, items, args, launch_wave, wave):
@@ -114,7 +116,7 @@ def launch_everything():
                 check(kernel, items, args, launch_wave, wave)
             else:
                 launch_wave(wave)
-            host_gpu.launch_on_threads(kernel, items, at_wave(args, wave))
+            machine(kernel, items, at_wave(args, wave))
 
         return both
 
@@ -127,6 +129,9 @@ def launch_everything():
     assert seen.contexts() == [GPU] and seen.current_gpu() is None
     unseen = set(launch.KERNELS) - {name for name, _ in built}
     assert not unseen, f"never launched, so never compiled: {sorted(unseen)}"
+    assert set(+machine.instructions) == set(launch.KERNELS) and machine.stale_loads
+    for (name, _), ptx in built.items():
+        assert not re.search(r"\b(div|rem)\.[su]64", ptx), f"{name} divides 64-bit numbers"
     return built
 
 
@@ -157,7 +162,7 @@ def main():
             figures = pool.map(functools.partial(registers_and_spills, ptx), CAPABILITIES)
             print(f"{name:<20}" + "".join(f"{figure:>8}" for figure in figures))
     kernels = len({name for name, _ in built})
-    print(f"{kernels} kernels, {len(built)} signatures: all launched on the stub, and all built.")
+    print(f"{kernels} kernels, {len(built)} signatures: all launched, executed and built.")
 
 
 if __name__ == "__main__":

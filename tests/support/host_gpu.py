@@ -6,18 +6,20 @@ import importlib
 import pkgutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import numba
 import numpy as np
-from numba.core import cgutils
+from numba.core import cgutils, compiler
+from numba.cpython import slicing
 from numba.extending import intrinsic, overload
 
 import cadmus_kernels.cuda
 from cadmus_gpu._run import resources, verdicts
 from cadmus_gpu._system import driver
 from cadmus_gpu._system.comm.mpi import MpiCommunicator
-from cadmus_kernels import cache
+from cadmus_kernels import cache, jit
 from cadmus_kernels.cpu.atomics import compare_and_swap
 from cadmus_kernels.cuda import launch
 from cadmus_kernels.cuda.arguments import at_wave, map_arrays
@@ -78,6 +80,14 @@ for _function, _body in launch.PHASES.items():
     _define_phase(_function, _body)
 
 
+class _AsOnAGpu(compiler.Compiler):
+    """A negative index does not count from the end there."""
+
+    def compile_extra(self, func):
+        with jit.no_negative_indices(slicing):
+            return super().compile_extra(func)
+
+
 @functools.cache
 def _compiled(kernel):
     body, size = kernel.body, kernel.size
@@ -103,13 +113,19 @@ def _compiled(kernel):
     run.__qualname__ = kernel.name
     directory = cache.cuda_directory()
     directory = directory and directory / ("counting" if steps.COUNTING else "host")
-    return cache.attach(numba.njit(nogil=True, _nrt=False)(run), directory)
+    if directory:
+        directory /= cache.digest_of(Path(__file__).read_bytes())
+        directory.mkdir(parents=True, exist_ok=True)
+    return cache.attach(
+        numba.njit(nogil=True, _nrt=False, pipeline_class=_AsOnAGpu)(run), directory
+    )
 
 
 def on_host(array):
     """The memory behind a kernel's argument, which must be what a real launch could pass."""
     assert isinstance(array, fake_cupy.ndarray), "a host array in a launch"
     assert array.host.flags.c_contiguous and array.device.id == fake_cupy.gpu.current
+    fake_cupy.gpu.check()
     fake_cupy.gpu.busy = True
     return array.host
 
