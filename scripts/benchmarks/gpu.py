@@ -40,6 +40,10 @@ PINNING_SECONDS = 0.2e-9
 MEMORY, LINK, LAUNCH, STEP = 1.5e12, 2.0e10, 5e-6, 0.3e-6
 #: The teams that it runs at once.
 TEAMS = 1000
+#: The integer instructions that it issues to warps in a second: 432 schedulers, every other cycle.
+ISSUE = 432 * 1.41e9 / 2
+#: Executing PTX is slow, so instructions are counted in a box of this edge, and scaled by volume.
+SAMPLE_EDGE = 96
 
 
 def cpu_timed(values: Any, device: str, options: dict[str, Any]) -> tuple[float, Any]:
@@ -142,6 +146,21 @@ def device_side(values: Any, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def instruction_side(values: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """On the stub driver, with the kernels' real PTX."""
+    __import__("tests.support.host_gpu")
+    __import__("tests.support.ptx_gpu")
+    starts = [max(length - SAMPLE_EDGE, 0) // 2 for length in values.shape]
+    middle = values[tuple(slice(start, start + SAMPLE_EDGE) for start in starts)]
+    with support.host_gpu.pretend_gpu(machine := support.ptx_gpu.Machine(), own_driver=False):
+        importlib.import_module("cadmus_gpu._local.cuda.device")._tried.add(0)
+        persistence(middle, threads=1, device="cuda", **options)
+    return {
+        "instructions_a_voxel": machine.instructions.total() / middle.size,
+        "warp_instructions": machine.warp_instructions.total() * values.size / middle.size,
+    }
+
+
 def model(figures: dict[str, Any]) -> float:
     """Seconds on an A100, if nothing overlapped."""
     moved = figures["cupy_bytes"] + STEP_BYTES * figures["thread_steps"]
@@ -150,6 +169,7 @@ def model(figures: dict[str, Any]) -> float:
         + (figures["bytes_to_device"] + figures["bytes_to_host"]) / LINK
         + LAUNCH * (figures["launches"] + figures["cupy_calls"])
         + moved / MEMORY
+        + figures["warp_instructions"] / ISSUE
         + STEP * (figures["dependent_steps"] + figures["team_steps"] / TEAMS)
     )
 
@@ -159,8 +179,10 @@ def measure(path: Path, args: argparse.Namespace) -> dict[str, Any]:
     figures: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder:
         counted = (cache.cache_directory() or Path(folder)) / "counted"
+        stub = support.stub_driver.environment(folder)
         for side, env in (
-            ("host", support.stub_driver.environment(folder)),
+            ("host", stub),
+            ("instructions", stub),
             ("device", {"COUNT_STEPS": "1", "CADMUS_GPU_CACHE": str(counted)}),
         ):
             line = [*words, f"--side={side}", f"--repeats={args.repeats}"]
@@ -174,19 +196,26 @@ def main() -> None:
     parser.add_argument("--construction", default="V")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--json", action="store_true", help="print an object for each file")
-    parser.add_argument("--side", choices=("host", "device"), help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--side", choices=("host", "instructions", "device"), help=argparse.SUPPRESS
+    )
     args = parser.parse_args()
     if args.side:
         given = np.load(args.files[0]), {"construction": args.construction}
-        print(
-            json.dumps(
-                host_side(*given, args.repeats) if args.side == "host" else device_side(*given)
-            )
-        )
+        count = device_side if args.side == "device" else instruction_side
+        print(json.dumps(host_side(*given, args.repeats) if args.side == "host" else count(*given)))
         return
     if not args.json:
         columns = "launches", "µs a launch (a first one)", "dependent steps", "host", "CPU path"
-        print_row("field", *columns, "share", "bytes a voxel", "A100, modelled", header=True)
+        print_row(
+            "field",
+            *columns,
+            "share",
+            "bytes a voxel",
+            "instructions a voxel",
+            "A100, modelled",
+            header=True,
+        )
     for path in args.files:
         figures = measure(path, args)
         if args.json:
@@ -200,6 +229,7 @@ def main() -> None:
             f"{figures['dependent_steps']:,}",
             *(f"{1e3 * host:,.0f} ms", f"{1e3 * cpu:,.0f} ms", f"{host / cpu:.1%}"),
             f"{figures['device_bytes_a_voxel']:.0f}",
+            f"{figures['instructions_a_voxel']:,.0f}",
             f"{1e3 * figures['modelled_a100_seconds']:,.0f} ms",
         )
 

@@ -25,6 +25,7 @@ from cadmus_gpu import persistence
 from cadmus_gpu._local.cpu.pivots import CpuPivots
 from cadmus_gpu._local.tree import Fold
 from cadmus_gpu._system.threads import Crew
+from cadmus_kernels.aside import aside
 
 SAMPLES_A_SECOND = 500
 
@@ -137,13 +138,14 @@ def main() -> None:
         values = np.load(args.here)
         persistence(values[:130, :130, :130], block=20, device="cpu")
         spinning()
-        return sampled(values)
+        return aside(sampled, values)
     columns = "one thread", "chain", "share", "if the last reduction were serial", "GIL"
     print_row("field", *columns, header=True)
     for name, path in files(args, ("noise344", "turbulence256", "smooth512")):
         values = np.load(path)
         persistence(values[:130, :130, :130], block=20, device="cpu")
-        runs = [(*chain(values, args.threads), gil_share(path)) for _ in range(args.repeats)]
+        # Off the main thread, a call keeps all its serial work on the thread that is timed.
+        runs = [(*aside(chain, values, args.threads), gil_share(path)) for _ in range(args.repeats)]
         whole, longest, reducing, gil = map(statistics.median, zip(*runs, strict=True))
         shares = (f"1/{whole / seconds:.0f}" for seconds in (longest, longest + reducing))
         print_row(name, f"{whole:.1f} s", f"{longest:.2f} s", *shares, f"{gil:.1%}")

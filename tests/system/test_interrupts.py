@@ -73,7 +73,8 @@ def check_calls(folder, moments):
         wanted, start = list(call()), time.perf_counter()
         call()
         delays = np.linspace(0.001, time.perf_counter() - start, moments)
-        assert any([interrupted(call, delay) for delay in delays]) or name == "small", name
+        waits = [interrupted(call, delay) for delay in delays]
+        assert any(waits) or name == "small", name
         assert all(np.array_equal(a, b) for a, b in zip(call(), wanted, strict=True)), name
     for thread in threading.enumerate():
         if thread.name == "cadmus":
