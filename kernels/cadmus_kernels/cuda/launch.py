@@ -37,6 +37,12 @@ def divide(number: int, divisor: int) -> tuple[int, int]:
 
 
 @shared
+def _after(i: int, step: int) -> int:
+    """The mask changes nothing. It keeps the compiler from dividing, to count a loop's turns."""
+    return (i + step) & ((1 << 62) - 1)
+
+
+@shared
 def _as_given(items: int, first: Any) -> int:
     return items
 
@@ -67,20 +73,20 @@ class Kernel:
             i, count = cuda.grid(1), size(items, args[0])
             while i < count:
                 body(i, *args)
-                i += cuda.gridsize(1)
+                i = _after(i, cuda.gridsize(1))
 
         def with_local(items: int, args: tuple[Any, ...]) -> None:
             local = cuda.local.array(LOCAL_WORDS, int64)
             i, count = cuda.grid(1), size(items, args[0])
             while i < count:
                 body(i, local, *args)
-                i += cuda.gridsize(1)
+                i = _after(i, cuda.gridsize(1))
 
         def by_team(items: int, args: tuple[Any, ...]) -> None:
             i, count = cuda.grid(1) // LANES, size(items, args[0])
             while i < count:
                 body(i, cuda.grid(1) // LANES, *args)
-                i += items
+                i = _after(i, items)
 
         entry = {"thread": by_thread, "local": with_local, "team": by_team}[self.form]
         entry.__name__ = entry.__qualname__ = self.name  # as Nsight shows it
