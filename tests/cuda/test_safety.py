@@ -148,7 +148,8 @@ def test_a_gpu_that_fails_midway(checked, name, state):
 def test_every_kind_of_failure_ends_on_the_cpu(checked, name, ranks):
     for error in library_errors():
         checked.spoil = failing_at(name, error)
-        found = fallen_back(ranks, functools.partial(persistence, NOISE, construction="T"))
+        run = functools.partial(persistence, NOISE, construction="T", block=12)
+        found = fallen_back(ranks, run)
         assert type(error).__name__ in str(found.stats["device_reason_per_rank"])
 
 
