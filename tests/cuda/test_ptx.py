@@ -34,7 +34,7 @@ def stub(tmp_path_factory):
 def executed(values, tamper=lambda name, ptx: ptx, **options):
     from tests.support import host_gpu, ptx_gpu
 
-    machine = ptx_gpu.Machine(tamper)
+    machine = ptx_gpu.Machine(tamper, patience=1 << 20)
     with host_gpu.pretend_gpu(machine, own_driver=False):
         found = persistence(values, device="cuda", **options)
     if found is not None:

@@ -37,10 +37,10 @@ def _built(ptx):
 class Machine:
     """A launcher for `pretend_gpu`. `tamper(name, ptx)` may change the code."""
 
-    def __init__(self, tamper=lambda name, ptx: ptx):
+    def __init__(self, tamper=lambda name, ptx: ptx, patience=1 << 32):
         #: By kernel: in all, and those of each warp's longest lane.
         self.instructions, self.warp_instructions = collections.Counter(), collections.Counter()
-        self.stale_loads = 0
+        self.stale_loads, self._patience = 0, patience
         self._tamper, self._seeds, self._runs = tamper, itertools.count(1 << 20, 7919), {}
 
     def __call__(self, kernel, items, args):
@@ -52,7 +52,7 @@ class Machine:
         spans = [(array.ctypes.data, array.nbytes) for array in arrays]
         try:
             counts = self._runs[key](
-                *kernel.shape(items), arguments.words, spans, next(self._seeds)
+                *kernel.shape(items), arguments.words, spans, next(self._seeds), self._patience
             )
         except AssertionError as fault:
             raise AssertionError(f"{kernel.name}: {fault}") from None

@@ -6,14 +6,14 @@
 typedef uint64_t u64; typedef uint32_t u32; typedef uint16_t u16; typedef uint8_t u8;
 typedef int64_t s64; typedef int32_t s32; typedef int16_t s16; typedef int8_t s8;
 enum { RESIDENT = 4, WIDEST = 128, STACK = 1 << 15, SLOTS = 1 << 20 };
-enum { OUTSIDE = 1, MISALIGNED, DIVERGED, ZERO_DIVISOR, TRAP };
-typedef struct { void *sp; u32 tid, block; int done, barrier; u64 steps; } Thread;
+enum { OUTSIDE = 1, MISALIGNED, DIVERGED, ZERO_DIVISOR, TRAP, ENDLESS };
+typedef struct { void *sp; u32 tid, block; int done, barrier; u64 steps, touches; } Thread;
 typedef struct { u64 address, old; u32 launch, block; } Written;
 static Thread threads[RESIDENT][WIDEST], *self;
 static char stacks[RESIDENT][WIDEST][STACK] __attribute__((aligned(16)));
 static Written *written;
 static void *scheduler;
-static u64 *P, *spans, *report, rng;
+static u64 *P, *spans, *report, rng, patience;
 static u32 span_count, ntid, nctaid, launch_number;
 __attribute__((naked, noinline)) static void swap(void **from, void *to) {
     __asm__("push %rbp;push %rbx;push %r12;push %r13;push %r14;push %r15;mov %rsp,(%rdi);"
@@ -28,6 +28,7 @@ static void *touch(u64 address, int size, int line) {
     while (i < span_count && !(address >= spans[2 * i] && address + size <= spans[2 * i] + spans[2 * i + 1])) i++;
     if (i == span_count) fault(OUTSIDE, line);
     if (address % size) fault(MISALIGNED, line);
+    if (++self->touches > patience) fault(ENDLESS, line);
     return (void *)address;
 }
 static Written *slot(u64 address) { return &written[address * 0x9E3779B97F4A7C15 >> 44]; }
@@ -62,9 +63,9 @@ static void admit(int place, u32 block) {
     }
 }
 /* report: fault, line, instructions, those of each warp's longest lane, the longest thread, stale loads */
-void launch(u32 blocks, u32 width, u64 *words, u64 *arrays, u32 count, u64 seed, u64 *out) {
+void launch(u32 blocks, u32 width, u64 *words, u64 *arrays, u32 count, u64 seed, u64 most, u64 *out) {
     u32 next = 0, live = 0, busy[RESIDENT] = {0};
-    P = words; spans = arrays; span_count = count; ntid = width; nctaid = blocks; rng = seed | 1; report = out;
+    P = words; spans = arrays; span_count = count; ntid = width; nctaid = blocks; rng = seed | 1; report = out; patience = most;
     written = written ?: calloc(SLOTS, sizeof *written); launch_number++;
     do {
         int place = dice() % RESIDENT, running = 0, barrier = 0;

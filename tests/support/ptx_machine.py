@@ -26,6 +26,7 @@ FAULTS = [
     "a divergent barrier",
     "a zero divisor",
     "a trap",
+    "an endless loop",
 ]
 SPECIAL = {"%tid.x": "me->tid", "%ntid.x": "ntid", "%ctaid.x": "me->block", "%nctaid.x": "nctaid"}
 BINARY = {
@@ -212,7 +213,8 @@ def build(ptx, folder):
         fresh.replace(path)
     library = ctypes.CDLL(str(path))
 
-    def run(blocks, threads, words, arrays, seed):
+    def run(blocks, threads, words, arrays, seed, patience):
+        """A thread may touch memory `patience` times."""
         words, arrays, report = (
             np.array(words, np.int64),
             np.array(arrays, np.uint64),
@@ -225,6 +227,7 @@ def build(ptx, folder):
             arrays.ctypes,
             len(arrays),
             ctypes.c_uint64(seed),
+            ctypes.c_uint64(patience),
             report.ctypes,
         )
         if report[0]:
