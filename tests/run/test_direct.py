@@ -26,7 +26,7 @@ def test_one_call_equals_the_pipeline(seed, construction, monkeypatch):
     options = {"construction": construction, "superlevel": rng.random() < 0.5}
     options |= {"min_persistence": rng.choice([0, 1]), "max_dim": [None, 0, 1][seed % 3]}
     want = persistence(values, block=4, **options)
-    monkeypatch.setattr(pipeline.Run, "grid", None)
+    monkeypatch.setattr(pipeline, "of_grid", None)
     got = persistence(values, **options)
     persistence(values[::-1], **options)
     assert contents(got) == contents(want)
