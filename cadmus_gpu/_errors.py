@@ -5,11 +5,13 @@ import errno
 import importlib
 import sys
 import warnings
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cadmus_kernels.aside import on_caller
+
+#: The modules whose errors mean that a compressed stream is damaged.
+_INFLATERS = ("zlib", "zlib_ng", "isal_zlib", "igzip_lib")
 
 
 class InputError(ValueError):
@@ -87,7 +89,7 @@ def blamed_on(path: object) -> Iterator[None]:
             raise InputError(f"{path} is truncated: {cause}.") from error
         if isinstance(error, OSError) and error.errno == errno.ENOSPC:
             raise OSError(error.errno, f"No room to unpack {path}; set TMPDIR.") from error
-        if isinstance(error, zlib.error) or "CRC" in cause or "checksum" in cause:
+        if type(error).__module__ in _INFLATERS or "CRC" in cause or "checksum" in cause:
             raise InputError(f"{path} is damaged or truncated: {cause}.") from error
         raise UnreadableError(
             f"Cannot read {path}: {cause}. It may be truncated or in another format."

@@ -112,6 +112,12 @@ class Field:
     def tiled(self) -> bool:
         return not all(source.resident for source in (self.source, self.exclude) if source)
 
+    @property
+    def concurrent(self) -> bool:
+        """Whether threads can read pieces of a tile side by side."""
+        sources = [source for source in (self.source, self.exclude) if source]
+        return all(source.concurrent and source.xp is np for source in sources)
+
     def read_on_host(self) -> None:
         """From now on, download what is on a GPU."""
         self.source = on_host(self.source)
@@ -212,7 +218,7 @@ class Field:
             window = window[relative(real, spans)]
         inside = relative(real, patch.box)
         with np.errstate(over="ignore", invalid="ignore"):  # only where left out
-            window[...] = patch.values[inside]
+            _copy(patch.values[inside], window)
         if patch.left_out is not None:
             xp.copyto(window, self.never, where=patch.left_out[inside])
 
@@ -261,6 +267,15 @@ class Field:
             f"{name} has the value {value!s} at voxel {voxel}, which float64 cannot "
             "hold exactly. Shift, rank or round the values first."
         )
+
+
+def _copy(values: Any, window: Any) -> None:
+    """NumPy transposes a plane within the cache, but not a volume."""
+    if isinstance(values, np.ndarray) and values.ndim == 3 and np.argmin(values.strides) == 0:
+        for layer in range(values.shape[1]):
+            window[:, layer] = values[:, layer]
+    else:
+        window[...] = values
 
 
 def _kept(flags: Any, left_out: Any | None) -> Any:

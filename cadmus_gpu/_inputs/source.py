@@ -22,6 +22,10 @@ class Source:
 
     #: Reading gives a view at no cost, so that there is no need to read many blocks at once.
     resident = False
+    #: Several threads may read at once, and boxes may come in any order.
+    concurrent = False
+    #: The first axis runs fastest where the values are stored.
+    fortran = False
     #: The module whose arrays `read` gives: NumPy or CuPy.
     xp: Any = np
     #: The number of the GPU that those arrays are on.
@@ -81,7 +85,7 @@ class Source:
 class ArraySource(Source):
     """A NumPy or CuPy array."""
 
-    resident = True
+    resident = concurrent = True
 
     def __init__(self, array: Any, name: str, xp: Any = np) -> None:
         super().__init__(name, array.shape, array.dtype)

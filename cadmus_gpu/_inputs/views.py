@@ -20,6 +20,7 @@ class View(Source):
         self.resident, self.fill_values = base.resident, base.fill_values
         self.periodic_axes, self.affine, self.to_ras = base.periodic_axes, base.affine, base.to_ras
         self.labels, self.guesses = base.labels, base.guesses
+        self.concurrent, self.fortran = base.concurrent, base.fortran
 
     def read(self, box: Box) -> Any:
         return self.base.read(box)
@@ -52,7 +53,7 @@ class Transposed(View):
     def __init__(self, base: Source) -> None:
         super().__init__(base)
         self.shape, self.chunks = base.shape[::-1], base.chunks[::-1]
-        self.labels = base.labels[::-1]
+        self.labels, self.fortran = base.labels[::-1], not base.fortran
 
     def read(self, box: Box) -> Any:
         return self.base.read(box[::-1]).T
@@ -103,6 +104,7 @@ class Cached(View):
             self._tile = list(base.shape)
         self._kept = max(self.MOST_BYTES // (math.prod(self._tile) * base.dtype.itemsize), 2)
         self._tiles: dict[tuple[int, ...], Any] = {}
+        self.concurrent = False
 
     def read(self, box: Box) -> Any:
         if max(self.chunks) == 1 or math.prod(box_shape(box)) > self.EDGE**4:

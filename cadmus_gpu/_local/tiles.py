@@ -1,23 +1,33 @@
-"""Reading the values for a sequence of blocks, each tile once."""
+"""Reading the values for a sequence of blocks: each tile once, and on all threads that need it."""
 
+import itertools
+import math
 import threading
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from .._grid.cover import Leaf, Region, Tile
 from .._grid.field import Field, Patch
-from .._inputs.source import Box
+from .._inputs.source import Box, box_shape, relative
 from .._system.profile import annotate
+
+#: A thread decodes about this many voxels at a time, or one chunk if that is more.
+PIECE_VOXELS = 1 << 19
+#: A source that only one thread can read has its next tile read after this share of a tile.
+READ_AHEAD_AT = 0.25
 
 
 class TileReader:
-    """Reads tiles in order and one ahead, and drops each after its last block. Thread-safe."""
+    """Drops each tile after its last block. Thread-safe."""
 
     def __init__(self, field: Field, leaves: Sequence[Leaf] | Sequence[Region]) -> None:
         self._field = field
         self._tiles = list(dict.fromkeys(leaf.tile for leaf in leaves))
         self._number = {tile: i for i, tile in enumerate(self._tiles)}
         self._uses = dict.fromkeys(self._tiles, 0)
-        self._patches: dict[Tile, Patch] = {}
+        self._open: dict[Tile, _Loading] = {}
         self._read_so_far = 0
         self._reading, self._counting = threading.Lock(), threading.Lock()
 
@@ -25,21 +35,93 @@ class TileReader:
         """Values that include `box`, for that many blocks of the tile. Each may ask once."""
         if not self._field.tiled:
             return self._field.read(box)
-        self._read_through(self._number[tile])
+        patch = self.load(tile)
         with self._counting:
-            patch = self._patches[tile]
             uses = self._uses[tile] = self._uses[tile] + blocks
             if uses == tile.blocks:
-                del self._patches[tile]
-        if uses - blocks < tile.blocks / 2 <= uses:  # other threads still have blocks to work on
+                del self._open[tile]
+        if uses - blocks < READ_AHEAD_AT * tile.blocks <= uses and not self._field.concurrent:
             self._read_through(min(self._number[tile] + 1, len(self._tiles) - 1))
         return patch
 
+    def load(self, tile: Tile) -> Patch:
+        """Any number of threads may join in, before the tile's last block has asked."""
+        if not self._field.concurrent:
+            self._read_through(self._number[tile])
+        return self._loading(tile).finish()
+
+    def _loading(self, tile: Tile) -> "_Loading":
+        with self._counting:
+            if tile not in self._open:
+                self._open[tile] = _Loading(self._field, tile.box)
+            return self._open[tile]
+
     def _read_through(self, number: int) -> None:
+        """In order, since a stream can only go forward."""
         if number < self._read_so_far:
             return
-        with self._reading, annotate("read"):
+        with self._reading:
             while self._read_so_far <= number:
-                tile = self._tiles[self._read_so_far]
-                self._patches[tile] = self._field.read(tile.box)
+                self._loading(self._tiles[self._read_so_far]).finish()
                 self._read_so_far += 1
+
+
+class _Loading:
+    """A tile on its way into memory, in pieces.
+
+    A piece whose thread has failed or been interrupted is read again by the next that needs it.
+    So nobody waits for a thread that is gone.
+    """
+
+    def __init__(self, field: Field, box: Box) -> None:
+        self._field, self._patch = field, Patch(field.real_part(box), None, None)
+        self._pieces = pieces_of(field, self._patch.box) if field.concurrent else [self._patch.box]
+        self._missing = {i: threading.Lock() for i in range(len(self._pieces))}
+        self._unclaimed, self._allocating = iter(list(self._missing)), threading.Lock()
+
+    def finish(self) -> Patch:
+        for piece in self._unclaimed:
+            self._read(piece)
+        for piece in list(self._missing):
+            self._read(piece)
+        return self._patch
+
+    def _read(self, piece: int) -> None:
+        if (lock := self._missing.get(piece)) is None:
+            return
+        with lock:
+            if piece in self._missing:
+                with annotate("read"):
+                    self._put(self._field.read(self._pieces[piece]))
+                del self._missing[piece]
+
+    def _put(self, piece: Patch) -> None:
+        if len(self._pieces) == 1:
+            self._patch = piece
+            return
+        with self._allocating:
+            box, values, left_out = self._patch
+            layout: Any = "F" if self._field.source.fortran else "C"
+            if values is None:
+                values = np.empty(box_shape(box), self._field.source.dtype, layout)
+            if left_out is None and piece.left_out is not None:
+                left_out = np.zeros(box_shape(box), bool, layout)
+            self._patch = Patch(box, values, left_out)
+        values[relative(piece.box, box)] = piece.values
+        if piece.left_out is not None:
+            left_out[relative(piece.box, box)] = piece.left_out  # type: ignore[index]
+
+
+def pieces_of(field: Field, box: Box) -> list[Box]:
+    """Boxes that tile `box`, and meet only where chunks do. They keep rows whole if they can."""
+    sources = [source for source in (field.source, field.exclude) if source]
+    spans, edges = [[span] for span in box], list(box_shape(box))
+    for axis in sorted(range(len(box)), reverse=field.source.fortran):
+        own = field.source_axes[axis]
+        chunk = max(source.chunks[own] for source in sources)
+        step = max(PIECE_VOXELS * edges[axis] // math.prod(edges) // chunk, 1) * chunk
+        start, stop = box[axis].start, box[axis].stop
+        cuts = range(start - start % chunk + step, min(stop, field.source.shape[own]), step)
+        spans[axis] = list(itertools.starmap(slice, itertools.pairwise([start, *cuts, stop])))
+        edges[axis] = min(edges[axis], step)
+    return list(itertools.product(*spans))

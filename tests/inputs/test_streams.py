@@ -1,6 +1,5 @@
 """Compressed streams are decoded once, and huge grids start at once."""
 
-import gzip
 import io
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from cadmus_gpu import persistence
 from cadmus_gpu._grid import cover
 from cadmus_gpu._inputs.files import streams
+from cadmus_gpu._system import deflate
 from cadmus_gpu._system.comm.in_process import run_ranks
 from tests.support.cases import assert_same, random_case
 
@@ -21,6 +21,7 @@ from .writers import VOLUME, WRITERS
 def test_each_rank_decodes_once(ranks, most, options, tmp_path, monkeypatch):
     """With `most` small, a plane is larger than any tile."""
     values, opened = WRITERS["gzip.nrrd"](tmp_path / "a.nrrd"), []
+    gzip = deflate.library().gzip
     monkeypatch.setattr(gzip, "open", lambda file, real=gzip.open: opened.append(1) or real(file))
     monkeypatch.setattr(cover, "TILE_VOXELS", 60)
     monkeypatch.setattr(cover, "MOST_TILE_VOXELS", most)

@@ -1,5 +1,6 @@
 """Arrays that lie in a file in C order."""
 
+import functools
 import itertools
 import math
 import os
@@ -18,6 +19,8 @@ DEFLATE_RATIO = 1032
 ANY_RATIO = 1 << 23
 #: Skipping fewer bytes than this is not worth a system call.
 SMALL_GAP = 1 << 14
+#: A box takes only its own bytes from rows that are this many times as long, and over 1 KiB.
+NARROW = 8
 #: The most bytes to read at a time when only part of them are wanted.
 PIECE = 1 << 22
 #: So many bytes after an array are only the end of a line.
@@ -54,8 +57,12 @@ def fill_from(file: Any, buffer: NDArray[Any], source: Source) -> None:
     while len(view):
         count = file.readinto(view[:PIECE])
         if not count:
-            raise InputError(f"{source.name} ends before the last of its values. It is truncated.")
+            raise _truncated(source)
         view = view[count:]
+
+
+def _truncated(source: Source) -> InputError:
+    return InputError(f"{source.name} ends before the last of its values. It is truncated.")
 
 
 class OpenFileSource(Source):
@@ -73,6 +80,10 @@ class OpenFileSource(Source):
     def close(self) -> None:
         self.file.close()
 
+    def _fill(self, buffer: NDArray[Any], at: int) -> None:
+        self.file.seek(at)
+        fill_from(self.file, buffer, self)
+
     def read(self, box: Box) -> Any:
         out = np.empty(box_shape(box), self.dtype)
         strides = [stride * self.dtype.itemsize for stride in strides_of(self.shape)]
@@ -84,20 +95,23 @@ class OpenFileSource(Source):
         step = out.shape[axis] if whole else min(out.shape[axis], max(PIECE // strides[axis], 1))
         spare = np.empty((0 if whole else step, *self.shape[axis + 1 :]), self.dtype)
         for outer in itertools.product(*map(range, out.shape[:axis])):
-            base = sum(
+            base = self._offset + sum(
                 (i + span.start) * n for i, span, n in zip(outer, box, strides, strict=False)
             )
             for start in range(0, out.shape[axis], step):
                 target = out[outer][start : start + step]
                 rows = target if whole else spare[: len(target)]
-                self.file.seek(self._offset + base + (box[axis].start + start) * strides[axis])
-                fill_from(self.file, rows, self)
+                self._fill(rows, base + (box[axis].start + start) * strides[axis])
                 if not whole:
                     target[...] = rows[(slice(None), *box[axis + 1 :])]
         return out
 
 
 class RawSource(OpenFileSource):
+    """Where the system reads at a given place, threads need no position in common."""
+
+    concurrent = hasattr(os, "preadv")
+
     def __init__(
         self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any, is_last: bool = False
     ) -> None:
@@ -107,3 +121,25 @@ class RawSource(OpenFileSource):
         super().__init__(str(path), open(path, "rb", buffering=0), offset, shape, dtype)  # noqa: SIM115
         if is_last:
             note_surplus(self, held - math.prod(self.shape) * dtype.itemsize)
+
+    def _fill(self, buffer: NDArray[Any], at: int) -> None:
+        if not self.concurrent:
+            return super()._fill(buffer, at)
+        view = buffer.reshape(-1).view(np.uint8).data
+        while len(view):
+            if not (count := os.preadv(self.file.fileno(), [view[:PIECE]], at)):
+                raise _truncated(self)
+            view, at = view[count:], at + count
+        return None
+
+    def read(self, box: Box) -> Any:
+        shape, size = box_shape(box), self.dtype.itemsize
+        if not self.concurrent or self.shape[-1] * size < max(NARROW * shape[-1] * size, 1 << 10):
+            return super().read(box)
+        corners = np.mgrid[(*box[:-1], slice(box[-1].start, box[-1].start + 1))]
+        starts = self._offset + size * np.ravel_multi_index(tuple(corners), self.shape)
+        read_row = functools.partial(os.pread, self.file.fileno(), shape[-1] * size)
+        data = bytearray().join(map(read_row, starts.ravel().tolist()))
+        if len(data) < math.prod(shape) * size:
+            raise _truncated(self)
+        return np.frombuffer(data, self.dtype).reshape(shape)

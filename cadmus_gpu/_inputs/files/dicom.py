@@ -1,48 +1,19 @@
 """DICOM files and series, in the order of their positions and in the units of their modality."""
 
-import warnings
+import math
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, UnreadableError, blamed_on, counted, require, shape_text
+from ..._errors import InputError, blamed_on, counted, require, shape_text
 from ..source import COLOUR, SPACE, Source
 from . import folders, series, signatures
-from .binary import ANY_RATIO, DEFLATE_RATIO, check_promise
+from .dicom_frames import Frame, FrameReader, attribute
 from .options import ReadOptions
 from .pages import Pages
-
-#: The functional group that holds each attribute in a file of many frames.
-_GROUPS = {
-    "ImagePositionPatient": "PlanePositionSequence",
-    "ImageOrientationPatient": "PlaneOrientationSequence",
-    "PixelSpacing": "PixelMeasuresSequence",
-    "RescaleSlope": "PixelValueTransformationSequence",
-    "RescaleIntercept": "PixelValueTransformationSequence",
-}
-#: By transfer syntax, the most that it can expand data: run lengths, deflate and baseline JPEG.
-_RATIOS = {"1.2.840.10008.1.2.5": 128}
-_RATIOS |= dict.fromkeys(("1.2.840.10008.1.2.1.99", "1.2.840.10008.1.2.4.50"), DEFLATE_RATIO)
-
-
-class _Frame(NamedTuple):
-    path: Path
-    header: Any
-    number: int
-
-    def get(self, name: str, usual: Any = None) -> Any:
-        own = self.header.get("PerFrameFunctionalGroupsSequence", [])[self.number : self.number + 1]
-        groups = [*own, *self.header.get("SharedFunctionalGroupsSequence", [])]
-        for place in [*(item for g in groups for item in g.get(_GROUPS[name], [])), self.header]:
-            if (value := place.get(name)) not in (None, ""):
-                return np.array(value, np.float64)
-        return usual
-
-    @property
-    def scaling(self) -> tuple[float, float]:
-        return float(self.get("RescaleSlope", 1)), float(self.get("RescaleIntercept", 0))
 
 
 def _is_dicom(path: Path) -> bool:
@@ -59,25 +30,16 @@ def is_series(folder: Path, options: ReadOptions) -> bool:
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
     """Axes as pydicom's `pixel_array` has them, with the slices of a series in front."""
-    pydicom = require("pydicom", "dicom", f"Reading {path}")
-    files = _files_in(path, options) if path.is_dir() else [path]
-    by_series: dict[str, list[_Frame]] = defaultdict(list)
-    for file in files:
-        with blamed_on(file), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about values that the pixels do not depend on
-            header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-            if "Rows" in header:
-                by_series[header.get("SeriesInstanceUID", "")] += _frames(file, header)
-            elif "DirectoryRecordSequence" not in header and not _is_report(header):
-                raise UnreadableError(
-                    f"{file} holds no image. It may be truncated or in another format."
-                )
+    reader = FrameReader(f"Reading {path}")
+    by_series: dict[str, list[Frame]] = defaultdict(list)
+    for frame in reader.frames_in(_files_in(path, options) if path.is_dir() else [path]):
+        by_series[frame.series].append(frame)
     numbers = [str(frames[0].header.get("SeriesNumber", "")) for frames in by_series.values()]
     names = numbers if all(numbers) and len(set(numbers)) == len(numbers) else list(by_series)
     named = dict(zip(names, by_series.values(), strict=True))
     frames = options.pick_dataset(path, {**by_series, **named}, list(named))
     frames, guesses = _in_order(frames, path)
-    source = _stacked(frames, path, pydicom.pixels)
+    source = _stacked(frames, path)
     if not options.pattern:
         source.guesses += guesses
     return source
@@ -89,41 +51,22 @@ def _files_in(folder: Path, options: ReadOptions) -> list[Path]:
     return [file for group in groups if any(map(_is_dicom, group)) for file in group]
 
 
-def _is_report(header: Any) -> bool:
-    return header.get("Modality") in ("SR", "PR", "KO", "DOC", "REG", "RTSTRUCT", "RTPLAN")
-
-
 def _shape(header: Any) -> tuple[int, ...]:
     is_painted = header.get("PhotometricInterpretation") == "PALETTE COLOR"
     samples = 3 if is_painted else header.get("SamplesPerPixel", 1)
     return (header.Rows, header.Columns, samples) if samples > 1 else (header.Rows, header.Columns)
 
 
-def _frames(path: Path, header: Any) -> list[_Frame]:
-    count, size = int(header.get("NumberOfFrames") or 1), path.stat().st_size
-    syntax = header.file_meta.get("TransferSyntaxUID")
-    if syntax is None:
-        raise InputError(f"{path} lacks the DICOM preamble that says how its pixels are stored.")
-    ratio = ANY_RATIO if syntax.is_compressed or syntax.is_deflated else 8
-    ratio = _RATIOS.get(syntax, ratio)
-    check_promise(path, size, (count, header.Rows, header.Columns), np.dtype(np.uint8), ratio)
-    if count > size:
-        raise InputError(
-            f"{path} declares {count:,} frames in {size:,} bytes. Its header is wrong."
-        )
-    return [_Frame(path, header, number) for number in range(count)]
-
-
-def _in_order(frames: list[_Frame], path: Path) -> tuple[list[_Frame], list[str]]:
+def _in_order(frames: list[Frame], path: Path) -> tuple[list[Frame], list[str]]:
     """Along the normal of their plane. Frames of one file that have no places stay as they are."""
-    places = [frame.get("ImagePositionPatient") for frame in frames]
-    planes = [frame.get("ImageOrientationPatient") for frame in frames]
+    places = [frame.position for frame in frames]
+    planes = [frame.plane for frame in frames]
     confirm = "Confirm with --pattern '*'."
     is_placed = all(value is not None for value in places + planes)
     if frames[0].path == frames[-1].path and not (is_placed and np.ptp(places, axis=0).any()):
         return frames, []
     if not is_placed:
-        frames = sorted(frames, key=lambda frame: int(frame.header.get("InstanceNumber") or 0))
+        frames = sorted(frames, key=lambda frame: frame.instance)
         return frames, [f"The slices of {path} have no positions, and go by number. {confirm}"]
     if np.ptp(planes, axis=0).max() > 1e-3:
         raise InputError(
@@ -145,44 +88,74 @@ def _in_order(frames: list[_Frame], path: Path) -> tuple[list[_Frame], list[str]
     ]
 
 
-def _stacked(frames: list[_Frame], path: Path, pixels: Any) -> Source:
-    first, shapes = frames[0], {_shape(frame.header) for frame in frames}
-    if len(shapes) > 1:
+def _stacked(frames: list[Frame], path: Path) -> Source:
+    first, headers = frames[0], {id(frame.header): frame.header for frame in frames}
+    if len(shapes := set(map(_shape, headers.values()))) > 1:
         sizes = " and ".join(map(shape_text, sorted(shapes)[:2]))
         raise InputError(f"The {counted(len(frames), 'slice')} of {path} include {sizes} ones.")
+    decoders = {key: _decoder(header) for key, header in headers.items()}
 
     def decode(number: int) -> Any:
-        file, header, index = frame = frames[number]
-        with blamed_on(file):
-            given = file
-            if header.file_meta.TransferSyntaxUID.is_deflated:
-                given = require("pydicom", "dicom", f"Reading {file}").dcmread(file)
-            try:
-                stored = pixels.pixel_array(given, index=index)
-            except RuntimeError as error:  # it lists the packages that would do
-                raise InputError(f"Cannot decode {file}: {str(error)[:300]}") from error
-        if header.get("PhotometricInterpretation") == "PALETTE COLOR":
-            return pixels.apply_color_lut(stored, header)[..., :3]
-        if header.get("ModalityLUTSequence"):
-            return pixels.apply_modality_lut(stored, header)
-        slope, intercept = frame.scaling
-        return stored if (slope, intercept) == (1, 0) else stored * slope + intercept
+        with blamed_on((frame := frames[number]).path):
+            return decoders[id(frame.header)](frame)
 
-    kinds = {
-        (f.scaling, f.header.get("BitsAllocated"), f.header.get("PixelRepresentation"))
-        for f in frames
-    }
-    dtype = decode(0).dtype if len(kinds) == 1 else np.float64
+    kinds = {(h.get("BitsAllocated"), h.get("PixelRepresentation")) for h in headers.values()}
+    is_uniform = len(kinds) == len({frame.scaling for frame in frames}) == 1
     counts = (len(frames),) if path.is_dir() or len(frames) > 1 else ()
+    dtype = decode(0).dtype if is_uniform else np.float64
     source = Pages(str(path), counts, _shape(first.header), dtype, decode)
     source.labels = (SPACE * (len(counts) + 2) + COLOUR)[: len(source.shape)]
-    start, plane = first.get("ImagePositionPatient"), first.get("ImageOrientationPatient")
+    start, end, plane = first.position, frames[-1].position, first.plane
     if start is not None and plane is not None:
         source.affine = affine = np.zeros((3, len(source.shape) + 1))
-        down, across = first.get("PixelSpacing", (1, 1))
-        affine[:, 0] = (frames[-1].get("ImagePositionPatient", start) - start) / max(
-            len(frames) - 1, 1
-        )
+        down, across = attribute(first.header, first.number, "PixelSpacing", (1, 1))
+        affine[:, 0] = 0 if end is None else (end - start) / max(len(frames) - 1, 1)
         affine[:, len(counts)], affine[:, len(counts) + 1] = plane[3:] * down, plane[:3] * across
         affine[:, -1], source.to_ras = start, (-1, -1, 1)
     return source
+
+
+def _decoder(header: Any) -> Callable[[Frame], Any]:
+    """For the frames with this header. Plain grey ones need no second look at it."""
+    pydicom = require("pydicom", "dicom", "Reading DICOM")
+    colours, bits = header.get("PhotometricInterpretation"), header.get("BitsAllocated")
+    shape, used, sign = _shape(header), header.get("BitsStored"), header.get("PixelRepresentation")
+    is_plain = colours in ("MONOCHROME1", "MONOCHROME2") and len(shape) == 2 and sign in (0, 1)
+    is_plain = is_plain and bits in (8, 16, 32) and used in range(1, bits + 1)
+    is_deflated = header.file_meta.TransferSyntaxUID.is_deflated
+    has_table, size = bool(header.get("ModalityLUTSequence")), math.prod(shape)
+
+    def stored(frame: Frame) -> Any:
+        if is_plain and len(frame.pixels) * 8 >= (frame.number + 1) * size * bits:
+            start = frame.pixels.start + frame.number * size * bits // 8
+            values = np.fromfile(frame.path, f"<{'ui'[sign]}{bits // 8}", size, offset=start)
+            if len(values) < size:
+                raise EOFError("its pixels end early")
+            if used < bits:  # the other bits may hold anything
+                values <<= bits - used
+                values >>= bits - used
+            return values.reshape(shape)
+        given = pydicom.dcmread(frame.path) if is_deflated else frame.path
+        try:
+            return pydicom.pixels.pixel_array(given, index=frame.number)
+        except RuntimeError as error:  # it lists the packages that would do
+            raise InputError(f"Cannot decode {frame.path}: {str(error)[:300]}") from error
+
+    def decode(frame: Frame) -> Any:
+        if colours == "PALETTE COLOR":
+            return pydicom.pixels.apply_color_lut(stored(frame), header)[..., :3]
+        if has_table:
+            return pydicom.pixels.apply_modality_lut(stored(frame), header)
+        return _rescaled(stored(frame), *frame.scaling)
+
+    return decode
+
+
+def _rescaled(stored: Any, slope: float, intercept: float) -> Any:
+    """In float32 where that is exact, as it is for the Hounsfield units of most scanners."""
+    if (slope, intercept) == (1, 0):
+        return stored
+    is_small = abs(slope) * 256**stored.itemsize + abs(intercept) <= 1 << 24
+    if is_small and slope.is_integer() and intercept.is_integer():
+        stored = stored.astype(np.float32)
+    return stored * slope + intercept

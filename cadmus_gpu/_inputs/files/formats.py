@@ -1,5 +1,6 @@
 """Choosing the reader for a grid, and holding every reader to the same manners."""
 
+import contextlib
 import math
 import os
 import threading
@@ -83,11 +84,11 @@ FORMATS = {
 
 
 class _FileSource(View):
-    """Errors name the file, and threads take turns: few file libraries are safe for two."""
+    """Errors name the file, and threads take turns unless the reader is safe for several."""
 
     def __init__(self, base: Source) -> None:
         super().__init__(base)
-        self._lock = threading.Lock()
+        self._lock = contextlib.nullcontext() if base.concurrent else threading.Lock()
 
     def read(self, box: Box) -> Any:
         with blamed_on(self.name), self._lock:

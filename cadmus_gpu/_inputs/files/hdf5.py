@@ -1,15 +1,21 @@
 """HDF5, and netCDF-4 within it."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ..._errors import InputError, SetupError, listed, require
+from ..._system import deflate
 from ..source import Box, LazySource, Source, is_grid
 from . import cf
 from .axes import labels_by_name
+from .chunks import Chunked, Corner, Step, unshuffle
 from .options import ReadOptions
+
+#: The registered numbers of filters.
+_DEFLATE, _SHUFFLE, _FLETCHER, _LZF, _BLOSC, _ZSTD = 1, 2, 3, 32000, 32001, 32015
 
 
 class _Hdf5Source(LazySource):
@@ -36,8 +42,9 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         file = on_error.enter_context(h5py.File(path, "r", locking=False))
         dataset, field = _choose(file, path, options)
         _check_virtual(dataset, path)
-        source = _Hdf5Source(file, dataset, field, str(path))
+        source: Source = _Hdf5Source(file, dataset, field, str(path))
         if not field:
+            source = _by_chunks(source, dataset)
             source.labels = labels_by_name(list(map(_name_of, dataset.dims)), source.shape)
         usual = cf.NETCDF_FILLS.get(source.dtype.str[1:])
         is_netcdf = "_NCProperties" in file.attrs or any(
@@ -48,6 +55,56 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         decoded = cf.decoded(source, dataset.attrs, options, likely, exact=is_netcdf)
         on_error.pop_all()
     return decoded
+
+
+def _by_chunks(source: Source, dataset: Any) -> Source:
+    """h5py decodes under a lock of its own, but hands out chunks as they are stored."""
+    import h5py
+
+    is_usual = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
+    codes = _filters(dataset) if dataset.chunks and is_usual else []
+    size = math.prod(source.chunks) * source.dtype.itemsize
+    steps = [_undoing(code, source.dtype.itemsize, size) for code in reversed(codes)]
+    # Chunks at the edges may be stored unfiltered, which only a decompressor would notice.
+    if None in steps or not set(codes) - {_SHUFFLE, _FLETCHER}:
+        return source
+
+    def fetch(corner: Corner) -> bytes:
+        skipped, data = dataset.id.read_direct_chunk(corner)
+        if skipped:
+            raise NotImplementedError("a filter was skipped")
+        return data
+
+    return Chunked(source, fetch, list(filter(None, steps)), dataset.dtype)
+
+
+def _undoing(code: int, width: int, size: int) -> Step | None:
+    """The inverse of a filter, for chunks of `size` bytes."""
+    if code == _DEFLATE:
+        return lambda data: deflate.inflate(data, size)
+    if code == _SHUFFLE:
+        return lambda data: unshuffle(data, width)
+    try:
+        import imagecodecs as codecs
+    except ImportError:
+        return None
+
+    def checked(data: bytes) -> bytes:
+        if codecs.h5checksum_fletcher32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+            raise ValueError("wrong checksum")
+        return data[:-4]
+
+    return {
+        _FLETCHER: checked,
+        _LZF: lambda data: codecs.lzf_decode(data, out=size),
+        _BLOSC: lambda data: codecs.blosc_decode(data, numthreads=1),
+        _ZSTD: lambda data: codecs.zstd_decode(data, out=size),
+    }.get(code)
+
+
+def _filters(dataset: Any) -> list[int]:
+    settings = dataset.id.get_create_plist()
+    return [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
 
 
 def _name_of(axis: Any) -> str:
@@ -122,8 +179,7 @@ def _check_virtual(dataset: Any, path: Path) -> None:
 def _check_filters(dataset: Any, name: str) -> None:
     import h5py
 
-    settings = dataset.id.get_create_plist()
-    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+    for code in _filters(dataset):
         if not h5py.h5z.filter_avail(code):
             raise MissingFilterError(
                 f"{name} is compressed with HDF5 filter {code}, which h5py lacks. "

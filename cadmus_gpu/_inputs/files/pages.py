@@ -11,7 +11,9 @@ from ..views import View
 
 
 class Pages(Source):
-    """Images along the leading axes, each of which is decoded whole."""
+    """Images along the leading axes, each of which is decoded whole, on any thread."""
+
+    concurrent = True
 
     def __init__(
         self,
@@ -23,12 +25,12 @@ class Pages(Source):
         close: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__(name, (*counts, *page_shape), dtype, (1,) * len(counts) + page_shape)
-        self._counts, self._decode, self._close = counts, decode, close
+        self._numbers: Any = np.arange(math.prod(counts)).reshape(counts)
+        self._decode, self._close = decode, close
 
     def read(self, box: Box) -> Any:
-        out, lead = np.empty(box_shape(box), self.dtype), len(self._counts)
-        numbers: Any = np.arange(math.prod(self._counts)).reshape(self._counts)
-        numbers = numbers[(*box[:lead], ...)]
+        out, lead = np.empty(box_shape(box), self.dtype), self._numbers.ndim
+        numbers = self._numbers[(*box[:lead], ...)]
         for index in np.ndindex(numbers.shape):
             page = self._decode(int(numbers[index])).reshape(self.shape[lead:])[box[lead:]]
             if np.ma.is_masked(page) and not np.ma.isMaskedArray(out):

@@ -36,7 +36,6 @@ def _open(path: Path, options: ReadOptions, kind: str) -> Source:
             raise InputError(
                 f"{path} is an animation of {image.n_frames} frames. Save them as separate slices."
             )
-        image.verify()
     deep = kind == "Png" and ";16" in stored
     if deep and stored.startswith("LA"):  # Pillow calls that RGBA
         bands = 2
@@ -47,6 +46,8 @@ def _open(path: Path, options: ReadOptions, kind: str) -> Source:
     check_promise(path, size, (height, width), np.dtype(np.uint8), DEFLATE_RATIO * packed)
 
     def decode(_: int) -> Any:
+        with opened(path) as image:
+            image.verify()  # decoding ignores checksums
         if deep and bands > 1:  # Pillow would keep only 8 bits of each
             codecs = require("imagecodecs", "images", f"Reading {path}")
             return codecs.png_decode(path.read_bytes())[..., :bands]

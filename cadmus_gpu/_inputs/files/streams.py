@@ -2,18 +2,17 @@
 
 import bz2
 import contextlib
-import gzip
 import io
 import math
 import os
 import tempfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._system import deflate
 from ..source import Box, Source, box_shape
 from .binary import (
     ANY_RATIO,
@@ -134,7 +133,7 @@ class _Inflating(io.RawIOBase):
     """A zlib stream, for which the standard library has no file."""
 
     def __init__(self, file: Any) -> None:
-        self._file, self._zlib = file, zlib.decompressobj(zlib.MAX_WBITS | 32)
+        self._file, self._zlib = file, deflate.library().zlib.decompressobj(15 | 32)
 
     def readinto(self, view: Any) -> int:
         data = b""
@@ -153,7 +152,7 @@ def bytes_left(stream: Any) -> int:
 
 def opener_for(path: Path, codec: str, start: int) -> Opener:
     """For a "gz", "bz2" or "zlib" stream that begins at byte `start`."""
-    wrappers: dict[str, Any] = {"gz": gzip.open, "bz2": bz2.open, "zlib": _Inflating}
+    wrappers = {"gz": deflate.library().gzip.open, "bz2": bz2.open, "zlib": _Inflating}
 
     def opener(files: contextlib.ExitStack) -> Any:
         file = files.enter_context(path.open("rb"))

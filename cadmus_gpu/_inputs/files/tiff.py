@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,17 +25,26 @@ _LABELS = {"T": TIME, "S": COLOUR} | dict.fromkeys("XYZIQ", SPACE)
 _RATIOS = {1: 1, 5: 4096, 8: DEFLATE_RATIO, 32946: DEFLATE_RATIO, 32773: 128}
 _PALETTE, _GDAL_NODATA = 3, 42113
 
+_own = threading.local()
+
+
+def _note_complaint(record: logging.LogRecord) -> bool:
+    """A filter, which lets through only what threads log outside `_strict_tifffile`."""
+    if (complaints := getattr(_own, "complaints", None)) is not None:
+        complaints.append(record)
+    return complaints is None
+
 
 @contextlib.contextmanager
 def _strict_tifffile(path: Path) -> Iterator[None]:
     """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
     complaints: list[logging.LogRecord] = []
-    logger, note = logging.getLogger("tifffile"), complaints.append
-    logger.addFilter(note)  # type: ignore[arg-type]
+    logging.getLogger("tifffile").addFilter(_note_complaint)
+    _own.complaints = complaints
     try:
         yield
     finally:
-        logger.removeFilter(note)  # type: ignore[arg-type]
+        _own.complaints = None
     for record in complaints:
         if record.levelno >= logging.ERROR or "offset" in record.getMessage():
             raise InputError(f"{path} is truncated or damaged: {record.getMessage()[:160]}")
@@ -101,12 +111,19 @@ def _stored(file: Any, group: list[Any], path: Path) -> Source:
     if lead is None:
         raise InputError(f"{path} has {len(pages)} pages, which do not fit the shape it declares.")
 
+    is_one_file = all(page.parent is file for page in pages)
+    file.filehandle.set_lock(True)
+
     def decode(number: int) -> Any:
+        if is_one_file:  # tifffile's own threads share the strips or tiles of a single page
+            return pages[number].asarray(maxworkers=1 if len(pages) > 1 else None)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*closed file")  # tifffile opens it again
             return pages[number].asarray()
 
-    return Pages(str(path), shape[:lead], shape[lead:], dtype, decode, file.close)
+    source = Pages(str(path), shape[:lead], shape[lead:], dtype, decode, file.close)
+    source.concurrent = is_one_file
+    return source
 
 
 def _with_palette(source: Source, file: Any, page: Any, options: ReadOptions) -> Source:

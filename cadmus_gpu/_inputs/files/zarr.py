@@ -1,6 +1,7 @@
 """Zarr, with missing values as xarray takes them, and images as OME-Zarr describes them."""
 
 import base64
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, require
+from ..._system import deflate
 from ..source import CHANNEL, SPACE, TIME, LazySource, Source, is_grid, spaced
 from . import cf
 from .axes import labels_by_name
+from .chunks import Chunked, Corner, Step
 from .options import ReadOptions
 
 
@@ -26,7 +29,7 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     if not is_grid(array) or options.dataset is not None:
         array = _choose(array, path, options)
         folder = folder / array.path
-    source, attrs = LazySource(array, str(path)), dict(array.attrs)
+    source, attrs = _by_chunks(LazySource(array, str(path)), array, folder), dict(array.attrs)
     if names := _dimensions(array):
         source.labels = labels_by_name(names, source.shape)
     if is_store(folder.parent):
@@ -38,6 +41,45 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     attrs = {name: value for name, value in attrs.items() if not name.startswith("valid_")}
     is_xarrays = "_ARRAY_DIMENSIONS" in attrs and (folder / ".zarray").exists()
     return cf.decoded(source, attrs, options, array.fill_value if is_xarrays else None)
+
+
+def _by_chunks(source: Source, array: Any, folder: Path) -> Source:
+    """Zarr 3 takes all chunks through one thread, so those with the usual codecs are read here."""
+    source.concurrent = True
+    if not hasattr(array, "metadata"):  # Zarr 2 decodes on the thread that asks
+        return source
+    facts, stored = array.metadata.to_dict(), source.dtype
+    if facts["zarr_format"] == 2:
+        if facts["order"] != "C" or facts.get("filters"):
+            return source
+        codecs = [{"name": facts["compressor"]["id"]}] if facts["compressor"] else []
+    else:
+        first, *codecs = facts["codecs"]
+        is_regular = facts["chunk_grid"]["name"] == "regular"
+        if first["name"] != "bytes" or not is_regular or facts.get("storage_transformers"):
+            return source
+        is_big = first.get("configuration", {}).get("endian") == "big"
+        stored = stored.newbyteorder(">" if is_big else "<")
+    size = math.prod(source.chunks) * stored.itemsize
+    steps = [_undoing(codec["name"], size) for codec in reversed(codecs)]
+    if None in steps:
+        return source
+
+    def fetch(corner: Corner) -> bytes:
+        index = tuple(at // n for at, n in zip(corner, source.chunks, strict=True))
+        return (folder / array.metadata.encode_chunk_key(index)).read_bytes()
+
+    return Chunked(source, fetch, list(filter(None, steps)), stored)
+
+
+def _undoing(codec: str, size: int) -> Step | None:
+    """These streams say themselves how they were compressed."""
+    import numcodecs
+
+    if codec in ("gzip", "zlib"):
+        return lambda data: deflate.inflate(data, size)
+    is_plain = codec in ("zstd", "blosc", "lz4", "bz2")
+    return numcodecs.get_codec({"id": codec}).decode if is_plain else None
 
 
 def _choose(root: Any, path: Path, options: ReadOptions) -> Any:

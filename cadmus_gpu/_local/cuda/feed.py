@@ -67,6 +67,8 @@ class Feed:
 
     def _stage(self, region: Region, crew: Crew) -> Piece:
         with annotate("stage"), self._device.here():
+            if self._field.tiled and self._field.concurrent:
+                crew.spread(lambda _: self._reader.load(region.tile), crew.size)
             piece = self._read(region)
             box, *arrays = piece.patch
             real = self._field.real_part(region.box)
