@@ -102,6 +102,8 @@ class Grid:
         self.steps = np.column_stack([offsets @ strides[0], deltas, star.steps[:, 1], offsets])
         self.starts, self.most_neighbours = star.starts, 16
         self.reading = threading.Lock()
+        #: The thread's keys that each brick was first read into, and where.
+        self.loaded: dict[int, tuple[Bricks, slice]] = {}
 
     def _positions(self, dim: int) -> range:
         ndim = self.field.stencil.ndim
@@ -178,8 +180,9 @@ class Bricks:
             raise self._trouble
         if was_full := self._is_full:
             check_room(2 * self._keys.nbytes, "The feature")
-            keys, self._keys = self._keys, np.empty(2 * len(self._keys), np.int64)
-            self._keys[: len(keys)], self._is_full = keys, False
+            keys = np.empty(2 * len(self._keys), np.int64)
+            keys[: len(self._keys)] = self._keys
+            self._keys, self._is_full = keys, False
         return was_full
 
     def _try_loading(self, brick: int) -> int:
@@ -192,6 +195,19 @@ class Bricks:
             return 0
 
     def _load(self, brick: int) -> int:
+        """From another thread's keys, if one has it."""
+        place = slice(self._fill, self._fill + self._size)
+        with self._grid.reading:
+            if brick in self._grid.loaded:
+                other, there = self._grid.loaded[brick]
+                self._keys[place] = other._keys[there]
+            else:
+                self._read(brick, self._keys[place])
+                self._grid.loaded[brick] = self, place
+        self._fill = place.stop
+        return place.start + 1
+
+    def _read(self, brick: int, keys: Array) -> None:
         grid, field, times = self._grid, self._grid.field, self._times
         by_axis = []
         for axis, index in enumerate(np.unravel_index(brick, grid.bricks)):
@@ -205,14 +221,8 @@ class Bricks:
             for axis, (there, _) in zip(field.source_axes[::-1], parts[::-1], strict=False):
                 box[axis] = there
             window = times[tuple(here for _, here in parts)]
-            with grid.reading:
-                read_times(field, tuple(box), window.reshape([s.stop - s.start for s in box]))
-        start, self._fill = self._fill, self._fill + self._size
-        nan = space.make_keys(
-            times.ravel(), field.last_time, grid.down, self._keys[start : self._fill]
-        )
-        field.note_keys(nan, 0)
-        return start + 1
+            read_times(field, tuple(box), window.reshape([s.stop - s.start for s in box]))
+        field.note_keys(space.make_keys(times.ravel(), field.last_time, grid.down, keys), 0)
 
 
 def _parts(start: int, count: int, length: int, wraps: bool) -> list[tuple[slice, slice]]:
