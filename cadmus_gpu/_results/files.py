@@ -10,14 +10,14 @@ import numpy as np
 from cadmus_kernels.aside import aside
 
 from .._errors import InputError, blamed_on
-from . import atomic, dipha, tables
+from . import atomic, csv, dipha, npz
 from .record import Record
 
 if TYPE_CHECKING:
     from .._system.comm.base import Communicator
 
-_WRITERS = {".npz": tables.write_npz, ".csv": tables.write_csv, ".diagram": dipha.write_diagram}
-_READERS = {".npz": tables.read_npz, ".csv": tables.read_csv, ".diagram": dipha.read_diagram}
+_WRITERS = {".npz": npz.write, ".csv": csv.write, ".diagram": dipha.write_diagram}
+_READERS = {".npz": npz.read, ".csv": csv.read, ".diagram": dipha.read_diagram}
 _PART = "part-{:05}-of-{:05}.npz"
 _ANY_PART = "part-*-of-*.npz"
 
@@ -55,7 +55,7 @@ def write_shards(record: Record, path: Path, comm: "Communicator") -> None:
         with comm.together(), atomic.writing(path):
             fresh.mkdir(exist_ok=True)
             with (fresh / _PART.format(comm.rank, comm.size)).open("xb") as file:
-                tables.write_npz(record, file)
+                npz.write(record, file)
                 file.flush()
                 os.fsync(file.fileno())
         if comm.rank == 0:
@@ -75,7 +75,7 @@ def is_result(path: Path) -> bool:
     with blamed_on(path):
         if path.is_dir():
             return any(path.glob(_ANY_PART))
-        tests = {".npz": tables.is_npz_table, ".csv": tables.is_csv_table}
+        tests = {".npz": npz.is_table, ".csv": csv.is_table}
         return tests.get(path.suffix.lower(), lambda path: path.suffix.lower() == ".diagram")(path)
 
 

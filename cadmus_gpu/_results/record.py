@@ -34,8 +34,11 @@ class Record(NamedTuple):
         places = np.empty((*voxels.shape, len(self.shape)), np.int64)
         rest = voxels
         for axis in reversed(range(len(self.shape))):
-            rest, places[..., axis] = np.divmod(rest, self.shape[axis])
-        places[voxels < 0] = -1
+            whole = rest // self.shape[axis] if axis else 0  # `divmod` takes four times as long
+            np.subtract(rest, whole * self.shape[axis], out=places[..., axis])
+            rest = whole
+        if voxels.min(initial=0) < 0:
+            places[voxels < 0] = -1
         return places
 
     def intervals(self, dim: int, essential: str) -> NDArray[np.float64]:

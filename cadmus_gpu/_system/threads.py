@@ -3,12 +3,13 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from cadmus_kernels import aside
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 #: Seconds that an interrupted call waits for its other threads. They then stop by themselves.
 GRACE = 0.2
@@ -94,6 +95,23 @@ class Crew:
                     raise error
         finally:
             stop.append(True)
+
+    def in_order(
+        self, items: Sequence[T], make: Callable[[T], U], take: Callable[[U], Any]
+    ) -> None:
+        """`make` something of each item on any thread, and `take` those one at a time, in order."""
+        ready: dict[int, U] = {}
+        lock, turn = threading.Lock(), 0
+
+        def work(number: int) -> None:
+            nonlocal turn
+            ready[number] = make(items[number])
+            with lock:
+                while turn in ready:
+                    take(ready.pop(turn))
+                    turn += 1
+
+        self.for_each(range(len(items)), work, len(items))
 
     def spread(self, work: Callable[[int], Any], hands: int) -> None:
         """Call `work` with each number below `hands`, all at once."""

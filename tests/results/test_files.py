@@ -20,7 +20,7 @@ VALUES = np.random.default_rng(0).normal(size=(6, 7, 8))
 
 @pytest.mark.parametrize("name", ["a.npz", "a.CSV"])
 def test_everything_comes_back(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_ROWS_AT_A_TIME", 7)
+    monkeypatch.setattr(tables, "ROWS_AT_A_TIME", 7)
     diagrams = [
         persistence(values, **options) for values, options, _ in map(random_case, range(15))
     ]

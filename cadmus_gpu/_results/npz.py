@@ -1,0 +1,60 @@
+"""A diagram as `.npz`, with an array for each column."""
+
+import functools
+import json
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .._inputs.files import npy
+from . import tables
+from .record import Record
+from .tables import COLUMNS, Piece
+
+
+def _column(record: Record, name: str, piece: Piece) -> NDArray[Any]:
+    if name == "dim":
+        return np.full(len(piece.values), piece.dim, np.int64)
+    side = int(name.startswith("death"))
+    if name.endswith("_at"):
+        return record.unravel(piece.voxels[:, side].copy())
+    return piece.values[:, side].copy()
+
+
+def write(record: Record, file: BinaryIO) -> None:
+    rows, pieces = sum(map(len, record.values)), tables.pieces_of(record)
+    facts = {"format_version": tables.FORMAT_VERSION, "metadata": tables.metadata(record)}
+    with zipfile.ZipFile(file, "w") as archive, tables.crew_for(record.stats) as crew:
+        for name, value in facts.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, np.array(value))
+        for name in COLUMNS:
+            sample = _column(record, name, pieces[0])
+            shape = rows, *sample.shape[1:]
+            header = {"descr": sample.dtype.str, "fortran_order": False, "shape": shape}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, header)
+                crew.in_order(pieces, functools.partial(_column, record, name), member.write)
+
+
+def is_table(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return {"format_version.npy", "birth.npy"} <= set(archive.namelist())
+
+
+def read(path: Path) -> Record:
+    if not is_table(path):
+        raise InputError(f"{path} is not a diagram. Compute one from it with: cadmus-gpu compute")
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            npy.member_header(path, archive, member)
+    with np.load(path, allow_pickle=False) as arrays:
+        tables.check_version(path, int(arrays["format_version"]))
+        facts = json.loads(str(arrays["metadata"]))
+        voxels = tables.flattened(tuple(facts["shape"]), arrays["birth_at"], arrays["death_at"])
+        values = np.stack([arrays["birth"], arrays["death"]], axis=1)
+        return tables.record_of(path, facts, arrays["dim"], values, voxels)

@@ -1,0 +1,86 @@
+"""The rows of a diagram as lines of a CSV file, with floats as Python's `repr` has them."""
+
+import numpy as np
+
+from ..jit import Array, compiled, shared
+from .decimals import FRACTION_BITS, NOT_FINITE, shortest_decimal
+
+COMMA, NEWLINE, MINUS, PLUS, POINT, ZERO, E, I, N, F = b",\n-+.0einf"  # noqa: E741
+MAGNITUDE = (1 << 63) - 1
+#: The most characters of a float, with its comma.
+FLOAT_WIDTH = 26
+
+
+@shared
+def _length(number: int) -> int:
+    length, bound = 1, 10
+    while number >= bound:
+        length, bound = length + 1, 10 * bound
+    return length
+
+
+@shared
+def _last_digits(text: Array, at: int, number: int, length: int) -> int:
+    """Write so many of them, two at a time, and return the number that is left."""
+    rest, end = np.uint64(number), at + length
+    while end > at + 1:
+        two, rest = np.int64(rest % np.uint64(100)), rest // np.uint64(100)
+        tens = two * 103 >> 10
+        text[end - 2], text[end - 1], end = ZERO + tens, ZERO + two - 10 * tens, end - 2
+    if end > at:
+        text[at], rest = ZERO + np.int64(rest % np.uint64(10)), rest // np.uint64(10)
+    return np.int64(rest)
+
+
+@shared
+def _integer(text: Array, at: int, number: int) -> int:
+    text[at] = MINUS
+    at, length = at + (number < 0), _length(abs(number))
+    _last_digits(text, at, abs(number), length)
+    return at + length
+
+
+@shared
+def _with_point(text: Array, at: int, digits: int, before: int, after: int) -> int:
+    """With so many digits on either side. Zeros fill up at the left."""
+    _last_digits(text, at, _last_digits(text, at + before + 1, digits, after), before)
+    text[at + before] = POINT
+    return at + before + (after + 1 if after else 0)
+
+
+@compiled
+def _float(text: Array, at: int, bits: int, powers: Array) -> int:
+    text[at] = MINUS
+    at, bits = at + (bits < 0), bits & MAGNITUDE
+    if bits >> FRACTION_BITS == NOT_FINITE:
+        text[at], text[at + 1], text[at + 2] = I, N, F
+        return at + 3
+    digits, power = shortest_decimal(powers, bits) if bits else (0, 0)
+    while digits and digits % 10 == 0:
+        digits, power = digits // 10, power + 1
+    length = _length(digits)
+    leading = length + power - 1  # the power of the first digit
+    if -4 <= leading < 16:
+        while power >= 0:
+            digits, power = 10 * digits, power - 1
+        return _with_point(text, at, digits, max(leading + 1, 1), -power)
+    at = _with_point(text, at, digits, 1, length - 1)
+    text[at], text[at + 1], length = E, MINUS if leading < 0 else PLUS, 2 + (abs(leading) > 99)
+    _last_digits(text, at + 2, abs(leading), length)
+    return at + 2 + length
+
+
+@compiled
+def write_lines(dim: int, bits: Array, places: Array, powers: Array, text: Array) -> int:
+    """`bits` are those of the values, none of them NaN. Return the length of the text."""
+    at = 0
+    for row in range(len(bits)):
+        at = _integer(text, at, dim)
+        for side in range(2):
+            text[at] = COMMA
+            at = _float(text, at + 1, bits[row, side], powers)
+        for field in range(places.shape[1]):
+            text[at] = COMMA
+            at = _integer(text, at + 1, places[row, field])
+        text[at], at = NEWLINE, at + 1
+    return at
