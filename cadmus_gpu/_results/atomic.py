@@ -1,12 +1,39 @@
 """Writing that either completes or leaves the old file as it was."""
 
 import contextlib
+import io
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+#: A large file starts on its way to the disk after every so many bytes.
+STRETCH = 1 << 23
+
+
+class _WritingBehind(io.BufferedWriter):
+    """The disk works while the rest is being made, so that little is left for `fsync`."""
+
+    _sent = _unsent = 0
+
+    def write(self, data: Any) -> int:
+        self._unsent += (count := super().write(data))
+        if self._unsent >= STRETCH and hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError):  # on Linux, this advice starts the writing
+                os.posix_fadvise(self.fileno(), self._sent, self._unsent, os.POSIX_FADV_DONTNEED)
+            self._sent, self._unsent = self.tell(), 0
+        return count
+
+
+@contextlib.contextmanager
+def creating(path: Path) -> Iterator[BinaryIO]:
+    """A new file, which is on the disk afterwards."""
+    with _WritingBehind(io.FileIO(path, "xb")) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def sibling(path: Path) -> Path:
@@ -45,10 +72,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     temporary = sibling(target)
     try:
         with writing(path):
-            with temporary.open("xb") as file:
+            with creating(temporary) as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, temporary)
             temporary.replace(target)

@@ -54,10 +54,8 @@ def write_shards(record: Record, path: Path, comm: "Communicator") -> None:
     try:
         with comm.together(), atomic.writing(path):
             fresh.mkdir(exist_ok=True)
-            with (fresh / _PART.format(comm.rank, comm.size)).open("xb") as file:
+            with atomic.creating(fresh / _PART.format(comm.rank, comm.size)) as file:
                 npz.write(record, file)
-                file.flush()
-                os.fsync(file.fileno())
         if comm.rank == 0:
             with atomic.writing(path):
                 if target.exists():
