@@ -2,7 +2,8 @@
 
 The chain comes from a run on that many real threads, timed by each thread's CPU time, so it needs
 no cores. It is what the calling thread does alone, and the longest task of each parallel step; a
-merge also waits for the tasks below it. py-spy samples the GIL in a run on one thread.
+merge also waits for the tasks below it. Of a file, it has the longest piece that is read, or all
+reading if the format has no pieces. py-spy samples the GIL in a run on one thread.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import numpy as np
 from common import add_volume_arguments, digest, files, print_row
 
 from cadmus_gpu import persistence
+from cadmus_gpu._local import tiles
 from cadmus_gpu._local.cpu.pivots import CpuPivots
 from cadmus_gpu._local.tree import Fold
 from cadmus_gpu._system.threads import Crew
@@ -37,6 +39,13 @@ class Chain:
         self.seconds = self.inside = self.reducing = 0.0
         self._caller, self._busy = threading.current_thread(), False
         self._ready: dict[int, float] = {}  # when each residual is ready, by its id
+        self._reading, self._own, self._lock = 0.0, threading.local(), threading.Lock()
+
+    def _task_time(self, work: Callable[[Any], Any], item: Any) -> tuple[float, Any]:
+        """Without the pieces of a tile that it reads, since any thread may take those."""
+        before = getattr(self._own, "read", 0)
+        seconds, result = _cpu_time(work, item)
+        return seconds - (getattr(self._own, "read", 0) - before), result
 
     def _on_top(self) -> bool:
         return threading.current_thread() is self._caller and not self._busy
@@ -45,19 +54,31 @@ class Chain:
     def watching(self) -> Iterator[None]:
         for_each, fold, reduce = Crew.for_each, Fold.__init__, CpuPivots.reduce
 
+        read = tiles._Loading._read
+
+        def timed_read(loading: Any, piece: int) -> None:
+            seconds = _cpu_time(lambda piece: read(loading, piece), piece)[0]
+            self._own.read = getattr(self._own, "read", 0) + seconds
+            with self._lock:
+                is_shared = loading._field.concurrent
+                self._reading = (
+                    max(self._reading, seconds) if is_shared else self._reading + seconds
+                )
+
         def timed_for_each(crew: Crew, items: Iterable[Any], work: Any, *rest: Any) -> None:
             if not self._on_top():
                 return for_each(crew, items, work, *rest)
             tasks = [0.0]
             self._busy, start = True, time.thread_time()
-            for_each(crew, items, lambda item: tasks.append(_cpu_time(work, item)[0]), *rest)
+            for_each(crew, items, lambda item: tasks.append(self._task_time(work, item)[0]), *rest)
             self._busy, self.inside = False, self.inside + time.thread_time() - start
-            self.seconds += max([*tasks, *self._ready.values()])
+            self.seconds += max([*tasks, *self._ready.values()]) + self._reading
+            self._reading = 0
             return self._ready.clear()
 
         def timed_fold(new: Fold, work: Any, merge: Any, *rest: Any) -> None:
             def timed_work(leaves: list[Any]) -> Any:
-                seconds, parts = _cpu_time(work, leaves)
+                seconds, parts = self._task_time(work, leaves)
                 self._ready.update(dict.fromkeys(map(id, parts), seconds))
                 return parts
 
@@ -77,6 +98,7 @@ class Chain:
 
         with (
             mock.patch.object(Crew, "for_each", timed_for_each),
+            mock.patch.object(tiles._Loading, "_read", timed_read),
             mock.patch.object(Fold, "__init__", timed_fold),
             mock.patch.object(CpuPivots, "reduce", timed_reduce),
         ):
