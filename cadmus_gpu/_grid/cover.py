@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._inputs.source import Box, box_shape
 
 #: A block of about this many voxels keeps its working set in cache; by number of dimensions.
-BLOCK_VOXELS = {1: 1 << 18, 2: 1 << 18, 3: 1 << 18, 4: 1 << 16}
+BLOCK_VOXELS = {1: 1 << 18, 2: 1 << 18, 3: 1 << 18, 4: 1 << 18}
 #: Below this, more blocks cost more than idle workers do.
 LEAST_BLOCK_VOXELS = 1 << 14
 #: An axis takes up this part of a block without one more. On rough fields, larger blocks cost more.

@@ -40,7 +40,7 @@ class Layout:
                 for tip in stencil.tips
             ]
         )
-        bit = stencil.neighbour_bit if stencil.bitwise or stencil.tabulated else {}
+        bit = stencil.neighbour_bit if stencil.ndim < 4 else {}
         pairs = [
             (point @ strides, bit[tuple(-x for x in point)], bit[point], first_axis_bit(point))
             for point in bit

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cadmus_kernels.cpu.hypercubes import LAYER, WORDS
 from cadmus_kernels.cpu.matching import tabulate
 from cadmus_kernels.flow import CODES
 from cadmus_kernels.jit import Array
@@ -13,9 +14,6 @@ from cadmus_kernels.stars import VERTEX, VERTEX_SHIFT, StarBook, StarTables
 
 Point = tuple[int, ...]
 Cell = frozenset[Point]
-
-#: Stars with up to this many neighbours are matched once for all, in a table.
-MOST_TABULATED = 14
 
 
 class Routes(NamedTuple):
@@ -34,7 +32,7 @@ class Stencil:
     def __init__(self, simplicial: bool, ndim: int) -> None:
         self.ndim = ndim
         self.simplicial = simplicial
-        self.bitwise = ndim == 3 and not simplicial
+        self.bitwise = ndim >= 3 and not simplicial
         self.origin = (0,) * ndim
         self.star = _simplices(ndim) if simplicial else _cubes(ndim)
         if not self.bitwise:
@@ -47,11 +45,10 @@ class Stencil:
             point: 1 << (self.tips.index(point) if self.bitwise else i)
             for i, point in enumerate(points)
         }
-        self.tabulated = len(points) <= MOST_TABULATED
         #: Flows are followed through every dimension but the one below the top.
         self.flow_dims = [dim for dim in range(ndim + 1) if dim == 0 or dim != ndim - 1]
         self.tables = self._star_tables()
-        self.words = int(self.tables.field.max()) // 32 + 1
+        self.words = 3 * WORDS if ndim == 4 else int(self.tables.field.max()) // 32 + 1
         self.routes = {dim: self._routes(dim) for dim in self.flow_dims}
 
     def dim(self, cell: Cell) -> int:
@@ -83,19 +80,24 @@ class Stencil:
         if not self.bitwise:
             return 1 + sorted(self._next_cells(cell), key=sorted).index(partner)
         step = self.position[partner] - self.position[cell]
-        return (1, 3, 9).index(abs(step)) + (5 if step > 0 else 1)
+        return 1 + (1, 3, 9, 27).index(abs(step)) + (step > 0) * (4 if self.ndim == 3 else 8)
+
+    def _bitwise_field(self, position: int) -> int:
+        if self.ndim == 3:
+            return VERTEX_SHIFT if position == VERTEX else (position & 2) << 4 | position & ~2
+        layer, p = divmod(position, LAYER)
+        return (layer * WORDS + (p & 3)) << 5 | p & ~3
 
     def _star_tables(self) -> StarTables:
         size = len(self.star)
-        facets, field = np.zeros((size, self.ndim), np.uint8), np.zeros(size, np.uint8)
+        facets, field = np.zeros((size, self.ndim), np.uint8), np.zeros(size, np.uint16)
         code = np.zeros((size, size), np.uint8)
         flowing = [p for p, cell in enumerate(self.star) if self.dim(cell) in self.flow_dims]
         for p, cell in enumerate(self.star):
             near = [self.position[facet] for facet in self.facets(cell) if self.origin in facet]
             facets[p, : len(near)] = near
         for i, p in enumerate(flowing):
-            bitwise_field = VERTEX_SHIFT if p == VERTEX else (p & 2) << 4 | p & ~2
-            field[p] = bitwise_field if self.bitwise else 4 * i
+            field[p] = self._bitwise_field(p) if self.bitwise else 4 * i
             for partner in self._next_cells(self.star[p]):
                 if self.origin in partner:
                     code[p, self.position[partner]] = self._code(self.star[p], partner)
@@ -108,7 +110,7 @@ class Stencil:
 
     @functools.cached_property
     def book(self) -> StarBook:
-        """Only for a stencil that is `tabulated`."""
+        """Only for a stencil that is not `bitwise`."""
         neighbours, size = len(self.neighbour_bit), len(self.star)
         rows = 1 + (1 << (neighbours + self.ndim))
         book = StarBook(

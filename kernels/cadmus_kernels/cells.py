@@ -63,9 +63,13 @@ def count_before(cells: Array, key: int, uid: int) -> int:
 
 
 @shared
+def first_fate(share: int) -> int:
+    return (SHARED if share else 0) | (FOREIGN if share > 0 else 0)
+
+
+@shared
 def open_cell(ledger: Ledger, cell: int) -> None:
-    share = ledger.cells[cell, SHARE]
-    ledger.fate[cell] = (SHARED if share else 0) | (FOREIGN if share > 0 else 0)
+    ledger.fate[cell] = first_fate(ledger.cells[cell, SHARE])
     ledger.partner[cell] = NONE
 
 
@@ -108,12 +112,16 @@ def stays(ledger: Ledger, cell: int) -> bool:
 
 
 @shared
+def is_long(cells: Array, birth: int, death: int, wanted: Wanted) -> bool:
+    length = key_value(cells[death, KEY]) - key_value(cells[birth, KEY])
+    return (cells[birth, KEY] != cells[death, KEY]) & (length > wanted.min_persistence)
+
+
+@shared
 def is_wanted(cells: Array, birth: int, death: int, dim: int, wanted: Wanted) -> bool:
     if death == NONE:
         return (wanted.essential >> dim) & 1 == 1
-    if cells[birth, KEY] == cells[death, KEY] or (wanted.finite >> dim) & 1 == 0:
-        return False
-    return key_value(cells[death, KEY]) - key_value(cells[birth, KEY]) > wanted.min_persistence
+    return (wanted.finite >> dim) & 1 == 1 and is_long(cells, birth, death, wanted)
 
 
 @shared

@@ -60,5 +60,4 @@ def wide_key(key: int, absent: int) -> int:
 @shared
 def key_value(key: int) -> float:
     """The value of a 64-bit key."""
-    magnitude = np.int64(abs(key)).view(np.float64)
-    return -magnitude if key < 0 else magnitude
+    return np.int64(abs(key) | key >> 63 << 63).view(np.float64)

@@ -5,8 +5,8 @@ the global index does, except across the *seam* of a periodic axis, where the fi
 the last. A cell is named by its last vertex and its *position* in that vertex's star.
 
 A matched star is a few words of *codes*: four bits for each position, which say where the flow
-goes on from that cell, or 0 if nowhere. The 3D cubical star is matched with bit operations. Any
-other is matched from tables: once for each possible star where those are few, else one by one.
+goes on from that cell, or 0 if nowhere. Cubical stars in 3D and 4D are matched with bit
+operations. Of the others there are few, so each is matched once, into a table.
 """
 
 from collections.abc import Callable
@@ -147,8 +147,13 @@ def seam_ties(voxels: Voxels, v: int) -> np.uint32:
 
 
 @shared
+def closed(star: np.uint32) -> np.uint32:
+    return _close(_close(_close(star, FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
+
+
+@shared
 def cubical_lower_star(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
-    star = _close(_close(_close(np.uint32(lower | 1 << VERTEX), FLAT_X, 1), FLAT_Y, 3), FLAT_Z, 9)
+    star = closed(np.uint32(lower | 1 << VERTEX))
     return star if is_vertex(voxels, v) else np.uint32(0)
 
 
@@ -178,6 +183,18 @@ _match_x, _match_y, _match_z = (
 
 
 @shared
+def match_three_axes(star: np.uint32, site: np.uint32) -> tuple[np.uint32, ...]:
+    """The cells matched along x, y and z, and those of them whose partner lies forward.
+
+    z goes first: among equal values that is the steepest descent, which keeps flows short.
+    """
+    along_z, rising_z = _match_z(star, site)
+    along_y, rising_y = _match_y(np.uint32(star ^ along_z), site)
+    along_x, rising_x = _match_x(np.uint32(star ^ along_z ^ along_y), site)
+    return along_x, along_y, along_z, np.uint32(rising_x | rising_y | rising_z)
+
+
+@shared
 def _interleave(low: np.uint32, high: np.uint32, rising: np.uint32, shift: int) -> np.uint32:
     """The codes at every fourth position, from their three bit planes."""
     return np.uint32(
@@ -193,20 +210,16 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
 
     A code is the axis of the partner (x, y, z are 1, 2, 3), plus 4 if it lies forward.
     """
-    site = np.uint32(site)
-    along_x, rising_x = _match_x(star, site)
-    free = np.uint32(star ^ along_x)
-    along_y, rising_y = _match_y(free, site)
-    free = np.uint32(free ^ along_y)
-    along_z, rising_z = _match_z(free, site)
+    along_x, along_y, along_z, rising = match_three_axes(star, np.uint32(site))
+    free = np.uint32(star ^ along_x ^ along_y ^ along_z)
     # The flow ends at an edge that is matched with the vertex, along its own axis.
     along_x, along_y = np.uint32(along_x & (FLAT_X | CUBES)), np.uint32(along_y & (FLAT_Y | CUBES))
     flows_z = np.uint32(along_z & (FLAT_Z | CUBES))
     low, high = np.uint32(along_x | flows_z), np.uint32(along_y | flows_z)
-    rising = np.uint32((rising_x | rising_y | rising_z) & (low | high))
+    rising = np.uint32(rising & (low | high))
     vertex = np.uint32(_interleave(low, high, rising, VERTEX) << VERTEX_SHIFT)
     first, second = _interleave(low, high, rising, 0), _interleave(low, high, rising, 2)
-    return np.uint32(first | vertex), second, np.uint32(free ^ along_z)
+    return np.uint32(first | vertex), second, free
 
 
 @shared
@@ -221,7 +234,12 @@ def table_row(voxels: Voxels, v: int, lower: np.uint32) -> np.uint32:
 def index_in_block(voxels: Voxels, placement: Placement, v: int, block_start: int) -> int:
     """A voxel's global index, less that of the first voxel of its block."""
     row = np.uint32(v - block_start) // np.uint32(placement.row_length)
-    along = v - block_start - np.int64(row) * placement.row_length
+    return index_in_row(voxels, placement, v, block_start, np.int64(row))
+
+
+@shared
+def index_in_row(voxels: Voxels, placement: Placement, v: int, block_start: int, row: int) -> int:
+    along = v - block_start - row * placement.row_length
     return placement.row_index[row] + along - placement.laps[voxels.sites[v] >> BEYOND_SEAM]
 
 

@@ -85,7 +85,7 @@ class BlockSettler:
         places = np.empty((len(blocks), 3 * self._goal.top + 3), np.int64)
         pairs: list[Array] = []
         residuals: list[Residual] = []
-        size = layout.size * BYTES_PER_VOXEL
+        size = layout.size * BYTES_PER_VOXEL * (2 if layout.stencil.ndim == 4 else 1)
         while (done := len(residuals)) < len(blocks):
             with borrowed():
                 memory = scratch.take_rest(size)
@@ -210,7 +210,7 @@ def _plan_for(layout: Layout) -> tuple[Any, ...]:
     )
     return (
         plan,
-        layout.margin if stencil.bitwise else None,
-        stencil.book if stencil.tabulated else None,
-        None if stencil.bitwise or stencil.tabulated else layout.tips,
+        layout.margin if stencil.bitwise and stencil.ndim == 3 else None,
+        None if stencil.bitwise else stencil.book,
+        layout.tips if stencil.ndim == 4 else None,
     )

@@ -39,7 +39,7 @@ class CpuPivots:
         tally = np.zeros(TALLY, np.int64)
 
         def reduce(hand: int) -> None:
-            reduction.reduce_columns(self.matrix, todo, self.trees[hand], tally)
+            reduction.reduce_columns(self.matrix, todo, self.trees[hand], tally, hands)
 
         while True:
             todo, tally[FILL], tally[NEXT], tally[STARVED] = self.offsets(todo), self.fill, 0, 0

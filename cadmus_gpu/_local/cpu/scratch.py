@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cadmus_kernels.cpu.arena import CACHE_LINE
-from cadmus_kernels.cpu.sort import DIGIT_BITS, SortSpace
+from cadmus_kernels.cpu.sort import COUNTS, SortSpace
 from cadmus_kernels.jit import Array
 
 #: The size of a buffer, of which only the pages that are touched cost anything.
@@ -43,9 +43,7 @@ class Scratch:
 
     def sort_space(self, n: int) -> SortSpace:
         return SortSpace(
-            self.take((2, n), np.int64),
-            self.take((2, n), np.int32),
-            self.take(1 << DIGIT_BITS, np.uint32),
+            self.take((2, n), np.int64), self.take((2, n), np.int32), self.take(COUNTS, np.uint32)
         )
 
 

@@ -13,12 +13,12 @@ from ..jit import Array, compiled, inlined
 from ..keys import KeyRule
 from ..loading import Frame, Values
 from ..stars import HAS_SEAM, START, Placement, StarBook, StarTables, Voxels
-from . import critical, residual
+from . import critical, hypercubes
 from .arena import Arena, take, take_zeros
 from .critical import RUN, Found
 from .loading import load_block
 from .settling import CRITICAL, DONE, LAST, NAN, Aim, Cells, Output, settle_at
-from .sort import DIGIT_BITS, SortSpace
+from .sort import COUNTS, SortSpace
 
 
 class Plan(NamedTuple):
@@ -49,14 +49,14 @@ def settle_blocks(
 ) -> None:
     """Go on from the block that `out.notes` names.
 
-    Stars are matched by bits, from a book, or one by one: for whichever of `margin`, `book` and
-    `tips` is given. Numba drops a branch on an argument that is None.
+    Stars are matched as 3D cubical ones, from a book, or as 4D ones: for whichever of `margin`,
+    `book` and `tips` is given. Numba drops a branch on an argument that is None.
     """
     for number in range(out.notes[DONE], len(blocks)):
         arena.fill[0], spans = 0, blocks[number]
         voxels = _load(values, spans, plan, rule, arena, out.notes)
         codes, before = take(arena, (plan.words, len(voxels.keys)), np.uint32), arena.fill[0]
-        wraps, room = _wraps(spans), len(voxels.keys) // 2 + 1
+        wraps, room = _wraps(spans), len(voxels.keys) // (2 if tips is None else 1) + 1
         while True:
             found, rows = _room_to_find(aim.top, room, arena), take(arena, (RUN,), np.uint32)
             if margin is not None:
@@ -65,8 +65,8 @@ def settle_blocks(
                 edge = plan.frame.margin
                 critical.find_tabulated(voxels, edge, wraps, plan.tables, book, rows, codes, found)
             if tips is not None:
-                partners = take(arena, (len(tips),), np.uint8)
-                critical.find_one_by_one(voxels, tips, plan.tables, partners, codes, found)
+                notes, edge = take(arena, (hypercubes.NOTES,), np.uint32), plan.frame.margin
+                critical.find_hypercubical(voxels, edge, tips, plan.tables, notes, codes, found)
             if _most(found.count) < room:
                 break
             arena.fill[0], room = before, _most(found.count) + 1
@@ -129,15 +129,15 @@ def _sort_cells(
     count, most = first[aim.top + 1], _most(found.count)
     table, index = take(arena, (count, 3), np.int64), take(arena, (aim.top + 1, most), np.int32)
     ledger = Ledger(table, take(arena, (count,), np.uint8), take(arena, (count,), np.int32))
-    before = arena.fill[0]
+    order, before = take(arena, (count,), np.int32), arena.fill[0]
     space = SortSpace(
         take(arena, (2, most), np.int64),
         take(arena, (2, most), np.int32),
-        take(arena, (1 << DIGIT_BITS,), np.uint32),
+        take(arena, (COUNTS,), np.uint32),
     )
     if _wraps(spans):
         critical.sort_by_uid(voxels, plan.placement, found, space)
-    critical.sort_cells(voxels, plan.tables, plan.placement, origin, found, space, table, index)
+    critical.sort_cells(voxels, found, space, index, order)
     arena.fill[0] = before
-    residual.open_ledger(ledger)
-    return Cells(codes, found.names, index, first, ledger)
+    critical.describe_cells(voxels, plan.tables, plan.placement, origin, found, index, ledger)
+    return Cells(codes, found.names, index, order, first, ledger)

@@ -15,17 +15,17 @@ from ..flow import (
     home_slot,
     incident_slot,
     next_slot,
-    trivial_sum,
 )
 from ..graph import Graph, has_edge
 from ..jit import Array, compiled, shared
+from . import flows
 from .arena import Arena, ArenaFullError, take, take_zeros, words_left
 from .bits import use_widest_vectors
 from .critical import RUN
-from .memory import WORDS, copy_words, prefetch
+from .memory import WORDS, prefetch
 
 #: Flows start from this many cells at a time, so that loops are long and branch little.
-BATCH = 64
+BATCH = 128
 #: Paths go side by side for so many steps. The few that are longer write their answers along.
 STEPS_TOGETHER = 24
 #: Arrows are fetched this many voxels before the flows start there.
@@ -79,12 +79,12 @@ def find_ends(
     ends: Array,
 ) -> None:
     """Give each edge of the graph the two cells that it joins. `ends` is flat."""
-    slots, targets = take(arena, (8 * BATCH,), np.int32), take(arena, (8 * BATCH,), np.int32)
+    slots, targets = take(arena, (4 * BATCH,), np.int32), take(arena, (4 * BATCH,), np.int32)
     for i in range(len(nodes.names)):
         memo[home_slot(paths, nodes.names[i])] = nodes.indices[i] - NONE
-    for start in range(0, len(edges.names), 4 * BATCH):
+    for start in range(0, len(edges.names), 2 * BATCH):
         count = 0
-        for i in range(start, min(start + 4 * BATCH, len(edges.names))):
+        for i in range(start, min(start + 2 * BATCH, len(edges.names))):
             for side in range(2):
                 slots[count + side] = incident_slot(paths, edges.names[i], side)
                 targets[count + side] = 2 * (edges.indices[i] - graph.first_edge) + side
@@ -101,83 +101,6 @@ def find_ends(
             ends[targets[j]] = flow_end(paths, memo, np.int64(slots[j])) + NONE
 
 
-class _Sets(NamedTuple):
-    """As in `flow`, but in no order, and a short one may hold a member twice, which cancels."""
-
-    pool: Array
-    most: int  #: up to this fill there is room for any sum
-    odd: Array  #: by member; all 0 between uses
-
-
-@shared
-def _append(pool: Array, handle: int, end: int) -> int:
-    """Copying a fixed number of words spares most sets a loop."""
-    length, done = np.int64(pool[handle]), WORDS
-    copy_words(pool, handle + 1, end)
-    while done < length:
-        copy_words(pool, handle + 1 + done, end + done)
-        done += WORDS
-    return end + length
-
-
-@shared
-def _count_parity(sets: _Sets, start: int, end: int) -> None:
-    for i in range(start, end):
-        sets.odd[sets.pool[i]] ^= 1
-
-
-@shared
-def _sum_onward(paths: Paths, memo: Array, slot: int, sets: _Sets, used: int) -> int:
-    """Write the sum of the sets that a slot leads to at `used`, and return where it ends."""
-    if used > sets.most:
-        raise ArenaFullError
-    pool, end = sets.pool, used + 1
-    for i in range(fan_of(paths)):
-        end = _append(pool, np.int64(memo[next_slot(paths, slot, memo[slot], i)]), end)
-    if end > used + 1 + WORDS:
-        _count_parity(sets, used + 1, end)
-        stop, end = end, used + 1
-        for i in range(used + 1, stop):
-            member = pool[end] = pool[i]
-            end, sets.odd[member] = end + sets.odd[member], 0
-    pool[used] = end - used - 1
-    return end
-
-
-@shared
-def _resolve(paths: Paths, memo: Array, slot: int, stack: Array, sets: _Sets, used: int) -> int:
-    """Replace an arrow with the set of critical cells that it flows down to, depth first.
-
-    Returns the pool's new fill.
-    """
-    depth = 0
-    while True:
-        pending, signs, terms, waiting = memo[slot], 0, 0, slot
-        for i in range(fan_of(paths) - 1, -1, -1):
-            child = next_slot(paths, slot, pending, i)
-            signs, terms = signs | memo[child], terms + (memo[child] != EMPTY)
-            waiting = child if memo[child] < 0 else waiting
-        if signs < 0:
-            # Most cells lead to one other only. They go on the stack as ~slot, and take its set.
-            stack[depth], slot = slot ^ -np.int64(terms == 1), waiting
-            depth += 1
-            continue
-        total, is_trivial = np.int64(EMPTY), True
-        for i in range(fan_of(paths)):
-            handle = np.int64(memo[next_slot(paths, slot, pending, i)])
-            total, is_trivial = total ^ handle, is_trivial & trivial_sum(total, handle)
-        if not is_trivial:
-            end = _sum_onward(paths, memo, slot, sets, used)
-            total, used = used if end > used + 1 else EMPTY, end
-        slot = ~slot
-        while slot < 0:
-            memo[~slot] = total
-            if depth == 0:
-                return used
-            depth -= 1
-            slot = stack[depth]
-
-
 @compiled
 def find_entries(
     paths: Paths,
@@ -190,11 +113,16 @@ def find_entries(
 ) -> int:
     """Write each row's (column, row) entries, and count them."""
     width, kinds = fan_of(paths) + 1, len(paths.corners)
-    stack, live = take(arena, (len(memo),), np.int32), take(arena, (BATCH,), np.int32)
-    slots, waiting = take(arena, (BATCH, width), np.int32), take(arena, (BATCH * width,), np.int32)
+    slots, live = take(arena, (BATCH, width), np.int32), take(arena, (BATCH,), np.int32)
+    room = max(min(flows.QUEUE, len(memo)), BATCH * width * width + 1)  # the first level must fit
+    walk = flows.Walk(
+        take(arena, (room,), np.int32),
+        take(arena, (room * width,), np.int32),
+        take(arena, (len(memo),), np.int32),
+    )
     odd = take_zeros(arena, (len(columns.names),), np.uint8)
     pool = take(arena, (words_left(arena),), np.int32)
-    sets = _Sets(pool, len(pool) - (width + 1) * (len(odd) + 2 * WORDS), odd)
+    sets = flows.Sets(pool, len(pool) - (width + 1) * (len(odd) + 2 * WORDS), odd)
     if sets.most < 2 * len(odd):
         raise ArenaFullError
     pool[EMPTY], used = 0, 1
@@ -215,20 +143,18 @@ def find_entries(
                 prefetch(memo, kind * voxels + fetched)
         for j in range(batch):
             for side in range(width):
-                waiting[arrows] = slots[j, side]
-                arrows += memo[slots[j, side]] < 0
-        for j in range(arrows):
-            if memo[waiting[j]] < 0:
-                used = _resolve(paths, memo, np.int64(waiting[j]), stack, sets, used)
+                arrows = flows.enqueue(memo, np.int64(slots[j, side]), walk.queue, arrows)
+        arrows = flows.reach_down(paths, memo, walk, np.int64(arrows))
+        used = flows.sum_up(paths, memo, walk, arrows, sets, np.int64(used))
         if used > sets.most:
             raise ArenaFullError
         for j in range(batch):
             end = used
             for side in range(width):
-                end = _append(pool, np.int64(memo[slots[j, side]]), end)
+                end = flows.append(pool, np.int64(memo[slots[j, side]]), end)
             if count + end - used > len(entries):
                 raise ArenaFullError
-            _count_parity(sets, used, end)
+            flows.count_parity(sets, used, end)
             for i in range(used, end):
                 entries[count, 0], entries[count, 1] = columns.indices[pool[i]], live[j]
                 count, odd[pool[i]] = count + odd[pool[i]], 0

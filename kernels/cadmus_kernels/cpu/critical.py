@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import POSITION_BITS
+from ..cells import NONE, POSITION_BITS, SHARE, Ledger, first_fate
 from ..jit import Array, compiled, shared
 from ..keys import KeyRule, block_key, is_nan, order_key
 from ..stars import (
@@ -18,14 +18,14 @@ from ..stars import (
     cubical_lower_star,
     describe_cell,
     index_in_block,
-    is_vertex,
+    index_in_row,
     lower_of_pair,
     match_cubical_star,
     seam_ties,
     table_row,
 )
+from . import hypercubes
 from .bits import trailing_zeros, use_widest_vectors
-from .matching import match_star
 from .sort import SORTED, SortSpace, radix_sort
 
 #: Stars are matched this many voxels at a time, so that the notes on them stay in cache.
@@ -156,28 +156,27 @@ def find_tabulated(
 
 
 @compiled
-def find_one_by_one(
-    voxels: Voxels, tips: Array, tables: StarTables, partners: Array, codes: Array, found: Found
+def find_hypercubical(
+    voxels: Voxels,
+    margin: int,
+    tips: Array,
+    tables: StarTables,
+    notes: Array,
+    codes: Array,
+    found: Found,
 ) -> None:
-    """Match each star on its own.
-
-    `tips` has for each position the offset of one far corner, and the site bit of a vertex from
-    which that corner is across a seam.
-    """
-    keys = voxels.keys
-    for v in range(len(keys)):
-        for word in range(len(codes)):
-            codes[word, v] = 0
-        if not is_vertex(voxels, v):
-            continue
-        for position in range(len(tips)):
-            offset, seam = tips[position, 0], tips[position, 1]
-            wins_ties = (offset <= 0) != (voxels.sites[v] & seam != 0)
-            partners[position] = keys[v + offset] < keys[v] + wins_ties
-        match_star(partners, voxels.sites[v], tables, codes, v)
-        for position in range(len(tips)):
-            if partners[position] == position:
-                _note(found, tables, v, position)
+    """Match the 4D cubical stars of a block."""
+    _clear_margins(codes, margin)
+    for start in range(margin, len(voxels.keys) - margin, hypercubes.RUN):
+        length = min(hypercubes.RUN, len(voxels.keys) - margin - start)
+        hypercubes.match_run(voxels, np.int64(start), length, tips, notes, codes)
+        for i in range(length):
+            for layer in range(3):
+                positions = np.int64(notes[hypercubes.CELLS + layer * hypercubes.RUN + i])
+                while positions:
+                    position = layer * hypercubes.LAYER + trailing_zeros(positions)
+                    _note(found, tables, start + i, position)
+                    positions &= positions - 1
 
 
 @compiled
@@ -197,17 +196,8 @@ def sort_by_uid(voxels: Voxels, placement: Placement, found: Found, space: SortS
 
 
 @compiled
-def sort_cells(
-    voxels: Voxels,
-    tables: StarTables,
-    placement: Placement,
-    block_index: int,
-    found: Found,
-    space: SortSpace,
-    cells: Array,
-    index: Array,
-) -> None:
-    """Fill the cell table, and give each found cell its index there.
+def sort_cells(voxels: Voxels, found: Found, space: SortSpace, index: Array, order: Array) -> None:
+    """Give each found cell its index in the filtration, and list the cells by that in `order`.
 
     Cells come in the order of their uids, so a stable sort by key is enough.
     """
@@ -219,8 +209,28 @@ def sort_cells(
         radix_sort(space, count)
         for i in range(count):
             index[dim, space.order[SORTED, i]] = first + i
-        for i in range(count):
-            name = found.names[dim, i]
-            voxel = block_index + index_in_block(voxels, placement, name >> POSITION_BITS, 0)
-            describe_cell(voxels, tables, name, voxel, cells, index[dim, i])
+            order[first + i] = first + space.order[SORTED, i]
         first += count
+
+
+@compiled
+def describe_cells(
+    voxels: Voxels,
+    tables: StarTables,
+    placement: Placement,
+    block_index: int,
+    found: Found,
+    index: Array,
+    ledger: Ledger,
+) -> None:
+    """Open the ledger. Its table stays in the order found, in which partners lie close."""
+    at, per_row = 0, 1 / placement.row_length
+    for cell in range(len(ledger.partner)):
+        ledger.partner[cell] = NONE
+    for dim in range(len(found.count)):
+        for i in range(found.count[dim]):
+            name = found.names[dim, i]
+            v = name >> POSITION_BITS
+            voxel = block_index + index_in_row(voxels, placement, v, 0, int((v + 0.5) * per_row))
+            describe_cell(voxels, tables, name, voxel, ledger.cells, at)
+            ledger.fate[index[dim, i]], at = first_fate(ledger.cells[at, SHARE]), at + 1

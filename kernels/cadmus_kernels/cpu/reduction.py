@@ -41,11 +41,14 @@ def add_rest(tree: BitTree, pool: Array, column: int) -> int:
 
 
 @shared
-def _claim(matrix: Matrix, column: int) -> int:
+def _claim(matrix: Matrix, column: int, hands: int) -> int:
     """Of two columns with one low, the left is the pivot. Return the loser, or NONE."""
     row = low_of(matrix.pool, column) - matrix.first_row
     other = np.int64(matrix.pivot[row])
     while not is_left_of(matrix.pool, other, column):
+        if hands == 1:
+            matrix.pivot[row] = column
+            return other
         found = np.int64(compare_and_swap(matrix.pivot, row, other, column))
         if found == other:
             return other
@@ -77,12 +80,12 @@ def _write(pool: Array, at: int, number: int, row: int, tree: BitTree) -> int:
 
 
 @compiled
-def reduce_columns(matrix: Matrix, todo: Array, tree: BitTree, tally: Array) -> None:
+def reduce_columns(matrix: Matrix, todo: Array, tree: BitTree, tally: Array, hands: int) -> None:
     """Reduce the columns `todo` against each other and against the pivots already there.
 
     Where the pivot lies to the right, the column takes its place and the pivot is reduced instead.
     Each of `todo` becomes NONE, or a column whose low is beyond the matrix's rows. If the pool runs
-    out, the caller makes room and calls again.
+    out, the caller makes room and calls again. `hands` is how many threads take part.
     """
     pool = matrix.pool
     free = end = additions = swaps = i = stop = 0
@@ -96,7 +99,7 @@ def reduce_columns(matrix: Matrix, todo: Array, tree: BitTree, tally: Array) -> 
         if column == NONE or not owns_row(matrix, low_of(pool, column)):
             i += 1
             continue
-        loser = todo[i] = _claim(matrix, column)
+        loser = todo[i] = _claim(matrix, column, hands)
         if loser == NONE:
             continue
         low, added, most = _add_pivots(matrix, loser, tree)

@@ -1,10 +1,16 @@
 """Parting the final pairs from the residual."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from ..cells import (
+    FINAL,
     NONE,
     Ledger,
     Wanted,
     begins_pair,
+    is_long,
     is_wanted,
     keep_entry,
     open_cell,
@@ -12,6 +18,10 @@ from ..cells import (
     write_pair,
 )
 from ..jit import Array, compiled
+from .memory import prefetch
+
+#: A partner is fetched so many pairs before its own.
+AHEAD = 16
 
 
 @compiled
@@ -55,6 +65,58 @@ def part_cells(
                 write_pair(ledger.cells, cell, ledger.partner[cell], dim, pairs, pair_count)
                 pair_count += 1
     kept_first[len(first) - 1] = count
+    return pair_count
+
+
+class Parts(NamedTuple):
+    """As `part_cells` writes them."""
+
+    pairs: Array
+    kept: Array
+    kept_first: Array
+    new_index: Array
+
+
+@compiled
+def part_found(
+    ledger: Ledger,
+    first: Array,
+    index: Array,
+    order: Array,
+    wanted: Wanted,
+    picked: Array,
+    parts: Parts,
+) -> int:
+    """`part_cells` for a block, whose table is in the order found. So are its pairs then.
+
+    Cells are `picked` first, since a branch on the fate of each would be a coin toss.
+    """
+    table, pair_count, kept_count = ledger.cells, 0, 0
+    for dim in range(len(first) - 1):
+        count = 0
+        for i in range(first[dim + 1] - first[dim] if wanted.finite >> dim & 1 else 0):
+            picked[count, 0], picked[count, 1] = i, ledger.partner[index[dim, i]]
+            count += picked[count, 1] != NONE
+        for j in range(count):
+            picked[j, 1] = order[picked[j, 1]]
+        for j in range(count):
+            prefetch(table, 3 * np.int64(picked[min(j + AHEAD, count - 1), 1]))
+            birth, death = first[dim] + picked[j, 0], np.int64(np.uint32(picked[j, 1]))
+            write_pair(table, birth, death, dim, parts.pairs, pair_count)
+            pair_count += is_long(table, birth, death, wanted)
+        parts.kept_first[dim], count = kept_count, 0
+        for cell in range(first[dim], first[dim + 1]):
+            picked[count, 0], count = cell, count + (ledger.fate[cell] & FINAL == 0)
+        for j in range(count):
+            cell = picked[j, 0]
+            if stays(ledger, cell):
+                for field in range(3):
+                    parts.kept[kept_count, field] = table[order[cell], field]
+                parts.new_index[cell], kept_count = kept_count, kept_count + 1
+            elif wanted.essential >> dim & 1:
+                write_pair(table, order[cell], NONE, dim, parts.pairs, pair_count)
+                pair_count += 1
+    parts.kept_first[len(first) - 1] = kept_count
     return pair_count
 
 

@@ -45,7 +45,8 @@ class Cells(NamedTuple):
 
     codes: Array
     names: Array  #: [dimension, i], as they were found
-    index: Array  #: [dimension, i]: where each found cell is in the table
+    index: Array  #: [dimension, i]: each found cell's index in the filtration
+    order: Array  #: by that index: its row in the ledger's table, which is in the order found
     first: Array
     ledger: Ledger
 
@@ -54,7 +55,7 @@ def _signature(paths: Any) -> tuple[Any, ...]:
     """It depends on the grid only through the type of the paths."""
     longs, ints, bytes_ = (np.empty((0, 0), kind) for kind in (np.int64, np.int32, np.uint8))
     ledger = Ledger(longs, bytes_.ravel(), ints.ravel())
-    cells = Cells(ints.view(np.uint32), longs, ints, longs.ravel(), ledger)
+    cells = Cells(ints.view(np.uint32), longs, ints, ints.ravel(), longs.ravel(), ledger)
     aim, arena = Aim(0, 0, 0, Wanted(0, 0, 0.0), 0), Arena(bytes_.ravel(), longs.ravel())
     out = Output(longs, longs, ints, longs, longs.ravel())
     return paths, *map(numba.typeof, (cells, aim, arena, out))
@@ -153,7 +154,7 @@ def _reduce_and_sparsify(
     if tally[FILL] > len(matrix.pool):
         raise ArenaFullError
     count = gathering.gather_columns(ledger, entries, first_row, stretch, matrix.pool, start, todo)
-    reduction.reduce_columns(matrix, todo[:count], tree, tally)
+    reduction.reduce_columns(matrix, todo[:count], tree, tally, np.int64(1))
     if tally[reduction.STARVED]:
         raise ArenaFullError
     steps = aim.budget * len(entries)
@@ -179,8 +180,10 @@ def _retire(
         places[aim.top + 3 + 2 * dim], places[aim.top + 4 + 2 * dim] = start, start + kept
         notes[ENTRIES] = max(notes[ENTRIES], start + kept)
     pairs, table = out.pairs[notes[PAIRS] :], out.cells[notes[CELLS] :]
-    notes[PAIRS] += residual.part_cells(
-        ledger, cells.first, aim.wanted, pairs, table, places[1 : aim.top + 3], new_index
+    parts = residual.Parts(pairs, table, places[1 : aim.top + 3], new_index)
+    picked = take(arena, (count + 1, 2), np.int32)
+    notes[PAIRS] += residual.part_found(
+        ledger, cells.first, cells.index, cells.order, aim.wanted, picked, parts
     )
     places[0] = notes[CELLS]
     notes[CELLS] += places[aim.top + 2]

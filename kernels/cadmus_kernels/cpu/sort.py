@@ -8,6 +8,9 @@ from ..jit import Array, compiled, shared
 from .bits import trailing_zeros
 
 DIGIT_BITS = 11
+#: Keys of up to this many bits take a single pass, if there are about as many keys as digits.
+ONE_PASS_BITS = 15
+COUNTS = 1 << ONE_PASS_BITS
 #: Up to this many are sorted by insertion.
 SHORT_RUN = 24
 SORTED = 1
@@ -19,7 +22,7 @@ class SortSpace(NamedTuple):
 
     keys: Array  #: (2, n) int64
     order: Array  #: (2, n) int32
-    counts: Array  #: 2 ** DIGIT_BITS
+    counts: Array  #: COUNTS
 
 
 @shared
@@ -42,6 +45,8 @@ def _varying_bits(keys: Array, n: int) -> tuple[int, int, int]:
 def _sort_words(words: Array, start: int, stop: int, bits: int, side: int, counts: Array) -> int:
     """By that many bits of their upper halves. Return the row in which they end."""
     widest = DIGIT_BITS if stop - start > 2048 else 8 if stop - start > 64 else 5
+    if bits <= ONE_PASS_BITS and 1 << bits <= 2 * (stop - start):
+        widest = ONE_PASS_BITS
     passes = (bits + widest - 1) // widest
     width = (bits + passes - 1) // max(passes, 1)
     mask = (1 << width) - 1

@@ -1,0 +1,159 @@
+"""The sets of critical cells that arrows flow down to, where flows branch.
+
+A batch of arrows is followed breadth first, and summed on the way back, in loops that seldom
+branch. Where that order leaves an arrow waiting for another, it is resolved depth first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..flow import ARROWS, EMPTY, Paths, fan_of, next_slot, trivial_sum
+from ..jit import Array, compiled, shared
+from .arena import ArenaFullError
+from .memory import WORDS, copy_words
+
+#: The arrows of a batch beyond this many go depth first.
+QUEUE = 1 << 15
+
+
+class Walk(NamedTuple):
+    queue: Array  #: slots, whose arrows are lowered by ARROWS as a mark
+    onward: Array  #: for each of those, the slots that it leads to; flat
+    stack: Array
+
+
+class Sets(NamedTuple):
+    """As in `flow`, but in no order, and a short one may hold a member twice, which cancels."""
+
+    pool: Array
+    most: int  #: up to this fill there is room for any sum
+    odd: Array  #: by member; all 0 between uses
+
+
+@shared
+def append(pool: Array, handle: int, end: int) -> int:
+    """Copying a fixed number of words spares most sets a loop."""
+    length, done = np.int64(pool[handle]), WORDS
+    copy_words(pool, handle + 1, end)
+    while done < length:
+        copy_words(pool, handle + 1 + done, end + done)
+        done += WORDS
+    return end + length
+
+
+@shared
+def count_parity(sets: Sets, start: int, end: int) -> None:
+    for i in range(start, end):
+        sets.odd[sets.pool[i]] ^= 1
+
+
+@shared
+def _sum_onward(paths: Paths, memo: Array, slot: int, sets: Sets, used: int) -> int:
+    """Write the sum of the sets that a slot leads to at `used`, and return where it ends."""
+    if used > sets.most:
+        raise ArenaFullError
+    pool, end = sets.pool, used + 1
+    for i in range(fan_of(paths)):
+        end = append(pool, np.int64(memo[next_slot(paths, slot, memo[slot], i)]), end)
+    if end > used + 1 + WORDS:
+        count_parity(sets, used + 1, end)
+        stop, end = end, used + 1
+        for i in range(used + 1, stop):
+            member = pool[end] = pool[i]
+            end, sets.odd[member] = end + sets.odd[member], 0
+    pool[used] = end - used - 1
+    return end
+
+
+@shared
+def _resolve(paths: Paths, memo: Array, slot: int, stack: Array, sets: Sets, used: int) -> int:
+    """Replace an arrow with the set of critical cells that it flows down to, depth first.
+
+    Returns the pool's new fill.
+    """
+    depth = 0
+    while True:
+        pending, signs, terms, waiting = memo[slot], 0, 0, slot
+        for i in range(fan_of(paths) - 1, -1, -1):
+            child = next_slot(paths, slot, pending, i)
+            signs, terms = signs | memo[child], terms + (memo[child] != EMPTY)
+            waiting = child if memo[child] < 0 else waiting
+        if signs < 0:
+            # Most cells lead to one other only. They go on the stack as ~slot, and take its set.
+            stack[depth], slot = slot ^ -np.int64(terms == 1), waiting
+            depth += 1
+            continue
+        total, is_trivial = np.int64(EMPTY), True
+        for i in range(fan_of(paths)):
+            handle = np.int64(memo[next_slot(paths, slot, pending, i)])
+            total, is_trivial = total ^ handle, is_trivial & trivial_sum(total, handle)
+        if not is_trivial:
+            end = _sum_onward(paths, memo, slot, sets, used)
+            total, used = used if end > used + 1 else EMPTY, end
+        slot = ~slot
+        while slot < 0:
+            memo[~slot] = total
+            if depth == 0:
+                return used
+            depth -= 1
+            slot = stack[depth]
+
+
+@shared
+def _is_new(found: int) -> bool:
+    """Whether this is an arrow that is not in the queue."""
+    return np.uint32(~found) < np.uint32(ARROWS)
+
+
+@shared
+def enqueue(memo: Array, slot: int, queue: Array, count: int) -> int:
+    is_new = np.int64(_is_new(memo[slot]))
+    queue[count], memo[slot] = slot, memo[slot] - is_new * ARROWS
+    return count + is_new
+
+
+@compiled
+def reach_down(paths: Paths, memo: Array, walk: Walk, count: int) -> int:
+    """Queue all arrows that the first `count` lead to. Return how many have their `onward`.
+
+    Each level takes three loops, so that no load waits behind a store to `memo`.
+    """
+    queue, onward, head, fan = walk.queue, walk.onward, 0, fan_of(paths)
+    while head < count and count + (count - head) * fan < len(queue):
+        stop = count
+        for j in range(head, stop):
+            slot = np.int64(queue[j])
+            for i in range(fan):
+                onward[j * fan + i] = next_slot(paths, slot, memo[slot], i)
+        for j in range(head * fan, stop * fan):
+            queue[count], count = onward[j], count + _is_new(memo[onward[j]])
+        head, found, count = stop, count, stop
+        for j in range(stop, found):
+            count = enqueue(memo, np.int64(queue[j]), queue, count)
+    return head
+
+
+@compiled
+def sum_up(paths: Paths, memo: Array, walk: Walk, count: int, sets: Sets, used: int) -> int:
+    """Replace the first `count` arrows of the queue with their sets. Return the pool's new fill."""
+    fan = fan_of(paths)
+    for j in range(count - 1, -1, -1):
+        slot, at = np.int64(walk.queue[j]), j * fan
+        total = signs = memo[walk.onward[at]]
+        unequal = 0  # the sum of three handles is their exclusive or, if two are equal
+        for i in range(1, fan, 2):
+            a, b = (
+                memo[walk.onward[at + i]],
+                memo[walk.onward[at + i + 1]] if i + 1 < fan else EMPTY,
+            )
+            unequal |= min(np.uint32(total ^ a), np.uint32(total ^ b), np.uint32(a ^ b))
+            total, signs = total ^ a ^ b, signs | a | b
+        if signs >= 0 and not unequal:
+            memo[slot] = total
+        elif signs < 0:
+            used = _resolve(paths, memo, slot, walk.stack, sets, used)
+        elif memo[slot] < 0:
+            end = _sum_onward(paths, memo, slot, sets, used)
+            memo[slot], used = used if end > used + 1 else EMPTY, end
+    return used
