@@ -19,7 +19,7 @@ from cadmus_kernels.pairs import Rows
 from .._grid.field import Field
 from .._grid.values import may_round
 from .._inputs.source import Source
-from .._local.cpu.blocks import LoneBlock
+from .._local.cpu.lone_block import LoneBlock
 from .._local.cpu.scratch import Scratch, borrowed
 from .._options import Options
 from .._residual import Goal
@@ -35,7 +35,9 @@ MOST_VOXELS = 1 << 16
 #: Signals that are longer go in blocks, which need no memory in proportion.
 MOST_SIGNAL = 1 << 24
 #: Each thread remembers this many combinations of a shape, a type and options.
-PLANS = 64
+PLANS = 128
+#: A shape gets a plan of its own after so many calls.
+OFTEN = 16
 
 _own = threading.local()
 
@@ -55,7 +57,25 @@ def of_array(values: Any, options: Options) -> Diagram | None:
         return None
     if not hasattr(_own, "plan_for"):
         _own.plan_for = functools.lru_cache(PLANS)(functools.partial(_Plan, Scratch()))
-    return _own.plan_for(values.shape, values.dtype, **vars(options)).run(values)
+        _own.seen = {}
+    return _own.plan_for(_room_for(values.shape), values.dtype, **vars(options)).run(values)
+
+
+def _room_for(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A rare shape shares the plan of a round one, since a plan costs several calls."""
+    if len(shape) == 1:
+        return (2,)
+    if len(_own.seen) > PLANS * OFTEN:
+        _own.seen.clear()
+    count = _own.seen[shape] = _own.seen.get(shape, 0) + 1
+    return shape if count > OFTEN else tuple(map(_rounded, shape))
+
+
+@functools.lru_cache(1 << 10)
+def _rounded(length: int) -> int:
+    """Up to 8, 12, 16, 24, 32 and so on. An axis of length 1 is no axis."""
+    step = 1 << max((length - 1).bit_length() - 2, 2)
+    return max(-(-length // step) * step, 8) if length > 1 else 1
 
 
 def _are_small(integers: Array) -> bool:

@@ -1,6 +1,7 @@
 """Small arrays, signals and empty space take short cuts, which must change nothing."""
 
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 from cadmus_gpu import persistence
 from cadmus_gpu._local.cpu import blocks
-from cadmus_gpu._run import pipeline
+from cadmus_gpu._run import direct, pipeline
 
 
 def contents(d):
@@ -69,3 +70,22 @@ def test_constant_blocks_are_settled_once(seed, construction, monkeypatch):
     want = persistence(values, **options)
     assert contents(got) == contents(want)
     assert got.stats["critical_cells"] == want.stats["critical_cells"]
+
+
+@pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_new_shapes_share_a_plan(ndim, construction, monkeypatch):
+    rng, made, make = np.random.default_rng(0), [], direct.LoneBlock
+    monkeypatch.setattr(direct, "LoneBlock", lambda *a: made.append(a) or make(*a))
+    monkeypatch.setattr(direct, "_own", threading.local())
+    for shape in rng.integers(9, 13, (20, ndim)):
+        values = rng.integers(0, 9, shape).astype("f4")
+        want = persistence(values, construction=construction, block=5)
+        assert contents(persistence(values, construction=construction)) == contents(want)
+    assert len(made) == 1
+    for _ in range(2 * direct.OFTEN):
+        got = persistence(values[:9, :9], construction=construction)
+    assert len(made) == 2
+    assert contents(got) == contents(
+        persistence(values[:9, :9], construction=construction, block=5)
+    )

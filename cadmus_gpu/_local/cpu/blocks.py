@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cadmus_kernels.aside import aside
-from cadmus_kernels.cpu import apart
 from cadmus_kernels.cpu import blocks as kernel
 from cadmus_kernels.cpu.arena import Arena, ArenaFullError
 from cadmus_kernels.cpu.settling import (
@@ -26,7 +25,7 @@ from cadmus_kernels.jit import Array
 from cadmus_kernels.loading import Values
 from cadmus_kernels.stars import START, STOP
 
-from ..._grid.cover import Leaf, Span, block_box, block_shape
+from ..._grid.cover import Leaf
 from ..._grid.field import Field
 from ..._grid.layout import Layout
 from ..._inputs.source import Box, box_shape, relative
@@ -38,6 +37,9 @@ from .scratch import Scratch, borrowed
 
 #: The first guess at the memory for a block, most of which is never touched. It doubles on demand.
 BYTES_PER_VOXEL = 384
+
+#: By the fan of the paths, which decides their type. Asking Numba for that takes a millisecond.
+_settlers: dict[Any, int] = {}
 
 
 class Settled(NamedTuple):
@@ -51,7 +53,7 @@ class BlockSettler:
 
     def __init__(self, field: Field, leaves: list[Leaf], goal: Goal) -> None:
         self._field, self._goal, self._reader = field, goal, TileReader(field, leaves)
-        self._aim, self._constant = _aim_for(goal), ConstantBlocks()
+        self._aim, self._constant = aim_for(goal), ConstantBlocks()
 
     def settle(self, leaves: list[Leaf], scratch: Scratch) -> Settled:
         """The leaves must have one tile."""
@@ -60,7 +62,7 @@ class BlockSettler:
         box = tuple(map(slice, starts.min(axis=0).tolist(), stops.max(axis=0).tolist()))
         layout = self._field.layout(tuple((stops - starts).max(axis=0).tolist()))
         floats = self._floats(leaves, box, scratch)
-        run = functools.partial(self._run, _as_bits(floats, box), layout, scratch)
+        run = functools.partial(self._run, as_bits(floats, box), layout, scratch)
 
         def alone(block: Array) -> tuple[Residual, int]:
             settled = run(block[None])
@@ -79,7 +81,7 @@ class BlockSettler:
     def _run(self, values: Values, layout: Layout, scratch: Scratch, blocks: Array) -> Settled:
         field = self._field
         settle_blocks: Callable[..., None] = kernel.settle_blocks
-        given = values, blocks, *_plan_for(layout), field.rule, self._aim
+        given = values, blocks, *plan_for(layout), field.rule, self._aim
         notes = np.zeros(ENTRIES + 1, np.int64)
         notes[LAST] = -field.rule.absent
         places = np.empty((len(blocks), 3 * self._goal.top + 3), np.int64)
@@ -89,7 +91,7 @@ class BlockSettler:
         while (done := len(residuals)) < len(blocks):
             with borrowed():
                 memory = scratch.take_rest(size)
-                arena, out = _divided(memory, places, notes)
+                arena, out = divided(memory, places, notes)
                 try:
                     aside(settle_blocks, *given, arena, out, size=len(blocks) * layout.size)
                 except ArenaFullError:
@@ -121,42 +123,11 @@ class BlockSettler:
         return residuals
 
 
-class LoneBlock:
-    """A whole grid as one block, with all arguments made beforehand. It keeps using the scratch."""
-
-    def __init__(self, field: Field, goal: Goal, scratch: Scratch) -> None:
-        block = tuple(Span(axis.start, axis.stop) for axis in field.axes)
-        layout, box = field.layout(block_shape(block)), block_box(block)
-        self._field, floats = field, np.full(block_shape(block), field.never, field.floats)
-        self._window = floats[relative(field.real_part(box), box)]
-        places, notes = np.empty((1, 3 * goal.top + 3), np.int64), np.zeros(ENTRIES + 1, np.int64)
-        memory = scratch.take_rest(layout.size * BYTES_PER_VOXEL)
-        arena, self._out = _divided(memory, places, notes)
-        given = _as_bits(floats, box), np.array([block], np.int64), *_plan_for(layout), field.rule
-        self._arguments = *given, _aim_for(goal), arena, self._out
-        self._kernel = apart.entry_of(kernel.settle_blocks, self._arguments)
-
-    def settle(self, values: Array) -> tuple[Array, float, int] | None:
-        """The pairs, the last value and the number of critical cells; None if anything is amiss."""
-        field, notes = self._field, self._out.notes
-        self._window[...] = values.reshape(self._window.shape)
-        notes.fill(0)
-        notes[LAST] = -field.rule.absent
-        try:
-            self._kernel(*self._arguments)
-        except ArenaFullError:
-            return None
-        nan, last, critical, _, pairs, *_ = notes.tolist()
-        if (value := field.value_of(last)) is None or (nan and field.options.nan == "error"):
-            return None
-        return self._out.pairs[:pairs], value, critical
-
-
-def _aim_for(goal: Goal) -> Aim:
+def aim_for(goal: Goal) -> Aim:
     return Aim(goal.top, goal.dims.start, goal.dims.stop, goal.wanted, settle.BLOCK_BUDGET)
 
 
-def _as_bits(floats: Array, box: Box) -> Values:
+def as_bits(floats: Array, box: Box) -> Values:
     strides = [stride // floats.itemsize for stride in floats.strides]
     reach = 1 + sum((n - 1) * step for n, step in zip(floats.shape, strides, strict=True))
     bits = np.lib.stride_tricks.as_strided(
@@ -172,7 +143,7 @@ def _in_rows(values: Array, floats: np.dtype) -> bool:
     return all(stride >= 0 and stride % floats.itemsize == 0 for stride in values.strides)
 
 
-def _divided(memory: Array, places: Array, notes: Array) -> tuple[Arena, Output]:
+def divided(memory: Array, places: Array, notes: Array) -> tuple[Arena, Output]:
     """Half to work in, a quarter for pairs, and an eighth each for cells and entries."""
     eighth = len(memory) // 512 * 64
     arena = Arena(memory[: 4 * eighth], np.zeros(1, np.int64))
@@ -190,7 +161,7 @@ def _doubled(size: int, layout: Layout) -> int:
 
 
 @functools.lru_cache(maxsize=128)
-def _plan_for(layout: Layout) -> tuple[Any, ...]:
+def plan_for(layout: Layout) -> tuple[Any, ...]:
     """And the three arguments that choose how stars are matched.
 
     All paths get one type, and unused ones a stand-in, so that few kernels are compiled.
@@ -206,7 +177,7 @@ def _plan_for(layout: Layout) -> tuple[Any, ...]:
         stencil.tables,
         layout.placement,
         paths,
-        address_for(paths),
+        _settlers.get(fan) or _settlers.setdefault(fan, address_for(paths)),
     )
     return (
         plan,

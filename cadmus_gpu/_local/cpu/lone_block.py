@@ -1,0 +1,73 @@
+"""A whole grid as one block, with all arguments of the kernel made beforehand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.cpu import apart
+from cadmus_kernels.cpu import blocks as kernel
+from cadmus_kernels.cpu.arena import ArenaFullError
+from cadmus_kernels.cpu.settling import ENTRIES, LAST
+from cadmus_kernels.jit import Array
+from cadmus_kernels.stars import STOP
+
+from ..._grid.cover import Span, block_box, block_shape
+from ..._grid.field import Field
+from ..._inputs.source import relative
+from ..._residual import Goal
+from .blocks import BYTES_PER_VOXEL, aim_for, as_bits, divided, plan_for
+from .scratch import Scratch
+
+#: By stencil and floats, which decide the types of all arguments.
+_kernels: dict[Any, Callable[..., Any]] = {}
+
+
+class LoneBlock:
+    """For the field's shape, or any smaller one with the same axes. It keeps using the scratch."""
+
+    def __init__(self, field: Field, goal: Goal, scratch: Scratch) -> None:
+        block = tuple(Span(axis.start, axis.stop) for axis in field.axes)
+        layout, box = field.layout(block_shape(block)), block_box(block)
+        self._field, self._floats = field, np.full(block_shape(block), field.never, field.floats)
+        self._window = self._room = self._floats[relative(field.real_part(box), box)]
+        self._shape, self._blocks = field.source.shape, np.array([block], np.int64)
+        places, notes = np.empty((1, 3 * goal.top + 3), np.int64), np.zeros(ENTRIES + 1, np.int64)
+        arena, self._out = divided(scratch.take_rest(layout.size * BYTES_PER_VOXEL), places, notes)
+        plan, *matching = plan_for(layout)
+        placement = plan.placement._replace(row_index=plan.placement.row_index.copy())
+        self._plan = plan._replace(strides=plan.strides.copy(), placement=placement)
+        given = as_bits(self._floats, box), self._blocks, self._plan, *matching, field.rule
+        self._arguments = *given, aim_for(goal), arena, self._out
+        if (kind := (field.stencil, field.floats)) not in _kernels:
+            _kernels[kind] = apart.entry_of(kernel.settle_blocks, self._arguments)
+        self._kernel = _kernels[kind]
+
+    def settle(self, values: Array) -> tuple[Array, float, int] | None:
+        """The pairs, the last value and the number of critical cells; None if anything is amiss."""
+        field, notes = self._field, self._out.notes
+        if values.shape != self._shape:
+            self._fit(values.shape)
+        self._window[...] = values.reshape(self._window.shape)
+        notes.fill(0)
+        notes[LAST] = -field.rule.absent
+        try:
+            self._kernel(*self._arguments)
+        except ArenaFullError:
+            return None
+        nan, last, critical, _, pairs, *_ = notes.tolist()
+        if (value := field.value_of(last)) is None or (nan and field.options.nan == "error"):
+            return None
+        return self._out.pairs[:pairs], value, critical
+
+    def _fit(self, shape: tuple[int, ...]) -> None:
+        """Let the block end sooner, and its voxels be numbered as in that shape."""
+        field, plan, stride, self._shape = self._field, self._plan, 1, ()
+        lengths = [shape[axis] for axis in field.source_axes]
+        for axis in reversed(range(len(lengths))):
+            self._blocks[0, axis, STOP], plan.strides[axis] = lengths[axis] + field.dual, stride
+            stride *= lengths[axis]
+        np.subtract(plan.frame.places.dot(plan.strides[:-1]), 1, plan.placement.row_index)
+        if field.dual:
+            self._floats.fill(field.never)
+        self._window, self._shape = self._room[tuple(map(slice, lengths))], shape
