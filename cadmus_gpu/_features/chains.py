@@ -2,7 +2,6 @@
 
 import itertools
 import threading
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,37 +24,24 @@ BYTES_A_ROW = 128
 TURNS = 16
 
 
-class Known(NamedTuple):
-    """A loop that needs no reduction."""
-
-    cells: Array
-    is_taut: bool
-
-
 def chains(
-    complex: Grid | Mesh, bars: Bars, cocycles: bool, threads: int, known: dict[int, Known]
+    complex: Grid | Mesh, bars: Bars, cocycles: bool, threads: int, known: dict[int, Array]
 ) -> list[Array]:
-    """The corners of the cells of each. `known` is by row."""
+    """The corners of the cells of each. `known` has, by row, cells that need no reduction."""
     if not len(bars.rows):
         return []
     stars = np.dstack([complex.stars(bars), bars.turns[:, None].repeat(2, axis=1)])
     request = kernel.Request(complex.down, cocycles, bars.dim == 1 and not cocycles)
     order = np.argsort(bars.voxels[:, 0], kind="stable")  # neighbours share bricks and columns
     is_known = np.isin(bars.rows[order], list(known))
-    loops = {i: known[bars.rows[i]] for i in order[is_known].tolist()}
-    found = [(np.full(len(cells), i), cells) for i, (cells, is_taut) in loops.items() if is_taut]
+    found = [(np.full(len(cells := known[bars.rows[i]]), i), cells) for i in order[is_known]]
     tasks = [task for task in np.array_split(order[~is_known], TURNS * threads) if len(task)]
-    tasks += [np.array([i]) for i, loop in loops.items() if not loop.is_taut]
     own, stop = threading.local(), np.zeros(1, np.int64)
 
     def work(task: Array) -> None:
         if not hasattr(own, "tracer"):
             own.tracer = _Tracer(complex, request, bars, stop)
-        if task[0] in loops:
-            cells = own.tracer.tighten(loops[task[0]].cells, stars[task[0]])
-            found.append((task.repeat(len(cells)), cells))
-        else:
-            found.append(own.tracer.trace(task, stars[task]))
+        found.append(own.tracer.trace(task, stars[task]))
 
     with Crew(threads) as crew:
         try:
@@ -131,14 +117,3 @@ class _Tracer:
                 rows = len(self._cells)
                 self._start(4 * rows if self._is_fresh or rows < ENOUGH_ROWS else rows)
         return np.concatenate(owners), np.concatenate(cells)
-
-    def tighten(self, edges: Array, star: Array) -> Array:
-        cells, counts = np.unique(edges, return_counts=True)
-        while True:
-            edges, arena = cells[counts % 2 == 1], Arena(self._room, np.zeros(1, np.int64))
-            try:
-                given = self._near, arena, self._request.down, star, edges
-                return edges[: self._reader.call(kernel.tighten_for, *given)]
-            except ArenaFullError:
-                if not self._reader.mend():
-                    self._start(4 * len(self._cells))

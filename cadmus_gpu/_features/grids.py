@@ -58,9 +58,9 @@ class _Star:
 
     @functools.cached_property
     def by_direction(self) -> Array:
-        """The positions of a cubical star, by the signs of their centres."""
+        """The positions of a star's edges or cubical cells, by the signs of their centres."""
         positions = np.empty((3,) * self._stencil.ndim, np.int64)
-        for position, cell in enumerate(self.cells):
+        for position, cell in reversed(list(enumerate(self.cells))):
             positions[tuple(np.sign(np.sum(list(cell), axis=0)))] = position
         return positions
 
@@ -121,7 +121,7 @@ class Grid:
         return np.concatenate([keys.reshape(-1, 2, 1), ids], axis=2)
 
     def ids(self, voxels: Array, offsets: Array) -> Array:
-        """Of cubical cells in 3D, from their last voxels and the directions of their centres."""
+        """Of edges or cubical cells in 3D, from their last voxels and the way to their centres."""
         return voxels @ (1 << self.axes[space.SHIFT]) + self._star.by_direction[tuple(offsets.T)]
 
     def corners(self, cells: Array, dim: int, cocycles: bool) -> Array:

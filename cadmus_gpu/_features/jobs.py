@@ -12,7 +12,7 @@ from .._options import Options
 from .._results.diagram import Diagram
 from .._system import gpus, machine
 from . import regions as painting
-from .chains import Known, chains
+from .chains import chains
 from .grids import Grid
 from .linking import longest_loops
 from .meshes import Mesh
@@ -59,7 +59,7 @@ def of_chains(given: Given, cocycles: bool) -> list[Array]:
     with gpus.around(given.values, given.exclude), contextlib.ExitStack() as files:
         grid = Grid(field_for(given.values, record, given.exclude, given.read, files))
         loops = {} if cocycles else longest_loops(grid.field, record, bars, threads)
-        known = {row: Known(grid.ids(*loop[:2]), loop.is_taut) for row, loop in loops.items()}
+        known = {row: grid.ids(*loop) for row, loop in loops.items()}
         return chains(grid, bars, cocycles, threads, known)
 
 

@@ -5,24 +5,23 @@ late one through its death voxel. A shortest early loop represents the bar once 
 no late loop of a bar that contains this one, and adding their early loops mends that. Only longer
 bars contain a bar, so for the longest there are few.
 
-Under T, the order is reversed, and the loop that is wanted is the late one.
+Under T, the order is reversed, and the loop that is wanted is the late one. On a torus only loops
+that do not wind can be linked, so any winding is first undone with the loops of essential bars.
 """
 
 import itertools
-import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from cadmus_kernels.aside import aside
-from cadmus_kernels.features import paths
 from cadmus_kernels.jit import Array
 
 from .._grid.field import Field
 from .._results.record import Record
 from .._system import machine
 from .._system.threads import Crew
-from .subject import Bars, settled_times
+from .lattice import EARLY, LATE, Lattice, Loop
+from .subject import Bars
 
 #: Only so many of the longest bars are found this way. The work grows as their square.
 LONGEST = 512
@@ -30,74 +29,144 @@ LONGEST = 512
 VOXELS_A_BAR = 1 << 21
 #: In a grid with fewer voxels for each, the surfaces are too small to be worth avoiding.
 LEAST_VOXELS_A_BAR = 1 << 10
-#: Two layers around the grid: one that never enters, and one of NaN.
-PAD = 2
-MOST_EDGES = 1 << 22
-#: An early or a late loop with fewer edges goes around nothing.
-SHORTEST = 6, 4
-
-
-class Loop(NamedTuple):
-    """Its cells, each as its last voxel and the doubled offset from there to its centre."""
-
-    voxels: Array
-    offsets: Array
-    is_taut: bool
+#: Around a shorter periodic axis, a loop that winds could pass for a trivial one.
+LEAST_PERIOD = 6
 
 
 class _Sum(NamedTuple):
-    """Of shortest loops of one side; both fields have a bit for each."""
+    """Of shortest loops of one side; the first two fields have a bit for each."""
 
     parts: int
     linked: int  #: those of the other side that it goes around an odd number of times
+    winding: int  #: likewise, the periodic axes
 
     def links(self, other: "_Sum") -> bool:
         return bool((self.linked & other.parts).bit_count() & 1)
 
     def plus(self, other: "_Sum") -> "_Sum":
-        return _Sum(self.parts ^ other.parts, self.linked ^ other.linked)
+        return _Sum(
+            self.parts ^ other.parts, self.linked ^ other.linked, self.winding ^ other.winding
+        )
 
 
 def longest_loops(field: Field, record: Record, bars: Bars, threads: int) -> dict[int, Loop]:
     """By row, for those of the bars that can be found this way."""
-    is_plain = field.stencil.ndim == 3 and not (field.stencil.simplicial or any(field.periodic))
-    least = LEAST_VOXELS_A_BAR * min(len(bars.rows), LONGEST)
-    is_worth_it = least <= field.voxels <= VOXELS_A_BAR * len(bars.rows)
-    if not (is_plain and is_worth_it and bars.dim == 1):
+    if not _is_suitable(field, bars, threads):
         return {}
-    if field.voxels * 2 * (np.dtype(field.floats).itemsize + threads) > machine.free_memory():
+    with Crew(threads) as crew:
+        return _by_linking(Lattice(field), record, bars.rows, field.dual, crew)
+
+
+def _by_linking(
+    grid: Lattice, record: Record, asked: Array, dual: bool, crew: Crew
+) -> dict[int, Loop]:
+    is_torus = bool(grid.wraps.any() and np.isfinite(grid.inner).all())
+    rows, inside = _nesting(record, asked, dual, is_torus)
+    sides, flip = slice(None, None, -1 if dual else 1), -record.sign if dual else record.sign
+    times, voxels = flip * record.values[1][rows, sides], grid.flat(record.voxels[1][rows, sides])
+    if not (len(rows) or is_torus) or (grid.times.ravel()[voxels] != times).any():
         return {}
-    rows, inside = _nesting(record, bars.rows, field.dual)
-    if not len(rows):
-        return {}
-    grid = _Padded(field)
-    side = slice(None, None, -1 if field.dual else 1)
-    times = (-record.sign if field.dual else record.sign) * record.values[1][rows, side]
-    voxels = grid.flat(record.voxels[1][rows, side])
-    if (grid.times.ravel()[voxels] != times).any():
-        return {}
-    found = grid.loops_through(voxels, threads)
-    centres = [[grid.centres(loop, s) for bar in found for loop in bar[s]] for s in (0, 1)]
-    sums = [iter(_linked(centres, s)) for s in (0, 1)]
-    candidates = [[list(itertools.islice(sums[s], len(bar[s]))) for s in (0, 1)] for bar in found]
+    births = _essential_births(grid, record, dual)
+    loops, candidates, winders = _candidates(grid, voxels, births, dual, crew)
     order = np.lexsort((voxels[:, 1], times[:, 1], voxels[:, 0], times[:, 0]))
-    wanted, asked = centres[field.dual], np.isin(rows, bars.rows)
+    pairs, found = _pairs(candidates, inside, order, dual), {}
+
+    def finish(i: int) -> None:
+        parts = [loops[dual][part] for part in _bits(pairs[i][dual].parts)]
+        ends = voxels[i, sides].tolist()
+        found[int(rows[i])] = grid.tightened(parts, dual, *ends) if parts[1:] else parts[0]
+
     # Of bars with the same two voxels, only a reduction can tell whose loop is whose.
     _, twins, counts = np.unique(voxels, axis=0, return_inverse=True, return_counts=True)
-    asked &= counts[twins.ravel()] == 1
-    return {
-        int(rows[i]): grid.loop([wanted[part] for part in _bits(pair[field.dual].parts)])
-        for i, pair in _pairs(candidates, inside, order, field.dual).items()
-        if asked[i]
-    }
+    is_wanted = np.isin(rows, asked) & (counts[twins.ravel()] == 1)
+    crew.for_each([i for i in pairs if is_wanted[i]], finish, len(pairs))
+    for row in asked[record.voxels[1][asked, 1] < 0].tolist() if is_torus else ():
+        if len(new := winders[int(grid.flat(record.voxels[1][row, 0])), dual]) == 1:
+            found[row] = loops[dual][_bits(new[0].parts)[0]]
+    return dict(zip(found, grid.cells(list(found.values()), dual), strict=True))
 
 
-def _nesting(record: Record, asked: Array, dual: bool) -> tuple[Array, Array]:
-    """The rows to find, each after all that contain it; and whether row i is inside row j."""
+def _is_suitable(field: Field, bars: Bars, threads: int) -> bool:
+    if field.stencil.ndim != 3 or bars.dim != 1 or not len(bars.rows):
+        return False
+    if any(axis.periodic and axis.stop < LEAST_PERIOD for axis in field.axes):
+        return False
+    least = LEAST_VOXELS_A_BAR * min(len(bars.rows), LONGEST)
+    fits = (
+        field.voxels * 2 * (np.dtype(field.floats).itemsize + 2 * threads) <= machine.free_memory()
+    )
+    return fits and least <= field.voxels <= VOXELS_A_BAR * len(bars.rows)
+
+
+def _essential_births(grid: Lattice, record: Record, dual: bool) -> list[tuple[int, int]]:
+    """The voxels at which loops around a torus may first appear, and on which side."""
+    starts = []
+    for dim, side in ((1, int(dual)), (2, 1 - dual)) if grid.wraps.any() else ():
+        births = record.voxels[dim][record.voxels[dim][:, 1] < 0, 0][:LONGEST]
+        starts += [(voxel, side) for voxel in set(grid.flat(births).tolist())]
+    return starts
+
+
+def _candidates(
+    grid: Lattice, voxels: Array, births: list[tuple[int, int]], dual: bool, crew: Crew
+) -> tuple[list[list[Array]], list[list[list[_Sum]]], dict[tuple[int, int], list[_Sum]]]:
+    """The shortest loops of each side; [bar, side], their sums that do not wind; and for each of
+    the `births`, those that wind in a new way.
+    """
+    starts = [(voxel, side) for both in voxels.tolist() for side, voxel in enumerate(both)]
+    found = grid.loops_through(starts := starts + births, crew)
+    starts.append((0, EARLY if dual else LATE))
+    found.append(grid.lines_in_padding())
+    loops: list[list[Array]] = [[], []]
+    for (_, side), some in zip(starts, found, strict=True):
+        loops[side] += some
+    linked, rounds = grid.links(loops)
+    sums = [iter(_sums(matrix, rounds[s])) for s, matrix in enumerate((linked, linked.T))]
+    at = [
+        list(itertools.islice(sums[s], len(some)))
+        for (_, s), some in zip(starts, found, strict=True)
+    ]
+
+    def turn(start: int) -> tuple[float, int]:
+        """It rises with each loop that appears on that side. The padding is there first."""
+        (voxel, side), sign = starts[start], 1 - 2 * starts[start][1]
+        return (sign * grid.times.flat[voxel], sign * voxel) if voxel else (-np.inf, side)
+
+    # By side: for each winding, a sum that has it, and the turn from which that is there.
+    known = [{0: ((-np.inf, -1), _Sum(0, 0, 0))} for _ in loops]
+    winders: dict[tuple[int, int], list[_Sum]] = {start: [] for start in starts[voxels.size :]}
+    for start in sorted(range(voxels.size, len(starts)), key=turn):
+        for loop in at[start]:
+            if loop.winding not in (mine := known[starts[start][1]]):
+                winders[starts[start]].append(loop)
+                mine |= {
+                    w ^ loop.winding: (turn(start), s.plus(loop)) for w, (_, s) in mine.items()
+                }
+
+    def unwound(start: int) -> list[_Sum]:
+        mends = ((loop, known[starts[start][1]].get(loop.winding)) for loop in at[start])
+        return [loop.plus(mend[1]) for loop, mend in mends if mend and mend[0] <= turn(start)]
+
+    return loops, [[unwound(2 * bar), unwound(2 * bar + 1)] for bar in range(len(voxels))], winders
+
+
+def _sums(linked: Array, windings: Array) -> list[_Sum]:
+    rows = zip(np.packbits(linked, axis=1, bitorder="little"), windings.tolist(), strict=True)
+    return [
+        _Sum(1 << i, int.from_bytes(row.tobytes(), "little"), w) for i, (row, w) in enumerate(rows)
+    ]
+
+
+def _nesting(record: Record, asked: Array, dual: bool, is_torus: bool) -> tuple[Array, Array]:
+    """The rows to find, each after all that contain it; and whether row i is inside row j.
+
+    An essential bar has no late loop, so it hides those inside; but not if it is the torus's own.
+    """
     values, voxels, ties = record.values[1], record.voxels[1], -1 if dual else 1
     with np.errstate(over="ignore"):
         shortness = -np.abs(values[:, 1] - values[:, 0])
     rows = _first(LONGEST, shortness, record.sign * values[:, 0], ties * voxels[:, 0])
+    rows = rows[voxels[rows, 1] >= 0] if is_torus else rows
     times, places = record.sign * values[rows].T, ties * voxels[rows].T
     order = np.lexsort((-places[1], -times[1], places[0], times[0], shortness[rows]))
     rows, times, places = rows[order], times[:, order], places[:, order]
@@ -147,78 +216,5 @@ def _unlinked(loop: _Sum, pairs: list[tuple[_Sum, _Sum]]) -> _Sum:
     return loop
 
 
-def _linked(centres: list[list[Array]], side: int) -> list[_Sum]:
-    """For each loop of one side. Seen along the first axis, count where the early one is behind."""
-    mine, loops = len(centres[side]), centres[side] + centres[1 - side]
-    owners = np.arange(len(loops)).repeat([len(loop) for loop in loops])
-    depths, ys, xs = np.concatenate([np.empty((0, 3), np.int64), *loops]).T
-    columns = ys << 32 | xs
-    shared = np.isin(columns, np.intersect1d(columns[owners < mine], columns[owners >= mine]))
-    order = np.flatnonzero(shared)[
-        np.lexsort(((-depths if side else depths)[shared], columns[shared]))
-    ]
-    linked, last, passed = [0] * mine, -1, 0
-    for column, owner in zip(columns[order].tolist(), owners[order].tolist(), strict=True):
-        if column != last:
-            last, passed = column, 0
-        if owner < mine:
-            linked[owner] ^= passed
-        else:
-            passed ^= 1 << owner - mine
-    return [_Sum(1 << i, bits) for i, bits in enumerate(linked)]
-
-
 def _bits(number: int) -> list[int]:
     return [i for i, digit in enumerate(reversed(f"{number:b}")) if digit == "1"]
-
-
-class _Padded:
-    """The whole grid, in the order in which it is a V construction."""
-
-    def __init__(self, field: Field) -> None:
-        self._shape = tuple(field.source.shape[axis] for axis in field.source_axes)
-        self.times = np.empty(np.add(self._shape, 2 * PAD), field.floats)
-        flip, inner = -1 if field.dual else 1, self.times[(slice(PAD, -PAD),) * 3]
-        for layers, value in (([1, -2], flip * np.inf), ([0, -1], np.nan)):
-            for axis in range(3):
-                self.times.swapaxes(0, axis)[layers] = value
-        box = tuple(slice(0, n) for n in field.source.shape)
-        settled_times(field, box, inner.reshape(field.source.shape), flip)
-        self._strides = np.array(self.times.strides) // self.times.itemsize
-
-    def flat(self, voxels: Array) -> Array:
-        return (np.stack(np.unravel_index(voxels, self._shape), axis=-1) + PAD) @ self._strides
-
-    def loops_through(self, voxels: Array, threads: int) -> list[list[list[Array]]]:
-        """[bar, early or late, loop]: edges."""
-        found: list[list[list[Array]]] = [[[], []] for _ in voxels]
-        own, steps = threading.local(), np.outer(self._strides, [-1, 1]).ravel()
-        far = self.times.size >> 6  # a search seldom sees much of the grid
-
-        def work(task: tuple[int, int]) -> None:
-            if not hasattr(own, "search"):
-                sizes = self.times.size, (2, paths.MOST_SOURCES), MOST_EDGES, paths.MOST_SOURCES
-                marks = np.zeros(self.times.size, np.uint8)
-                tables = (np.zeros(size, np.int64) for size in sizes)
-                own.search = paths.Search(self.times.ravel(), steps, marks, *tables)
-            count = aside(paths.loops_through, own.search, voxels[task], bool(task[1]), size=far)
-            ends = itertools.pairwise(own.search.ends[: count + 1].tolist())
-            loops = (own.search.edges[a:b].copy() for a, b in ends)
-            found[task[0]][task[1]] = [loop for loop in loops if len(loop) >= SHORTEST[task[1]]]
-
-        with Crew(threads) as crew:
-            crew.for_each(itertools.product(range(len(voxels)), (0, 1)), work, len(voxels))
-        return found
-
-    def centres(self, edges: Array, is_late: int) -> Array:
-        """In doubled coordinates."""
-        places = 2 * np.stack(np.unravel_index(edges // 3, self.times.shape), axis=-1) + is_late
-        places[np.arange(len(edges)), edges % 3] += 1
-        return places
-
-    def loop(self, parts: list[Array]) -> Loop:
-        centres = np.concatenate(parts)
-        corners = (centres[:, None] + list(itertools.product((0, 1), repeat=3))) // 2
-        times = self.times.ravel()[corners @ self._strides]
-        last = corners[np.arange(len(corners)), 7 - times[:, ::-1].argmax(axis=1)]
-        return Loop(last - PAD, centres - 2 * last, len(parts) == 1)

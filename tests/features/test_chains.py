@@ -173,6 +173,23 @@ def test_loops_from_linking_and_from_reduction_fit_together(seed, construction, 
     check_definitions(complex, 1, sign * d[1], loops, cocycles(values, d, 1, exclude=exclude))
 
 
+@pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
+@pytest.mark.parametrize("seed", range(12))
+def test_linking_on_tori_and_triangles(seed, construction, monkeypatch):
+    rng, sign = np.random.default_rng(seed), -1 if seed % 2 else 1
+    values = rng.integers(0, [1000, 4, 1000][seed % 3], (6, 7, 6)).astype(float)
+    periodic = True if seed < 5 else (rng.random(3) < 0.5).tolist()
+    options = {"construction": construction, "superlevel": sign < 0, "periodic": periodic}
+    exclude = rng.random(values.shape) < 0.03 if seed % 4 == 3 else None
+    d, traced, trace = persistence(values, exclude=exclude, **options), [], chains._Tracer.trace
+    monkeypatch.setattr(chains._Tracer, "trace", lambda *a: traced.extend(a[1]) or trace(*a))
+    loops, ends = cycles(values, d, 1, exclude=exclude), d.locations(1).reshape(-1, 6).tolist()
+    if exclude is None:
+        assert all(ends.count(ends[row]) > 1 for row in traced)
+    complex = grid_complex(values, exclude=False if exclude is None else exclude, **options)
+    check_definitions(complex, 1, sign * d[1], loops, cocycles(values, d, 1, exclude=exclude))
+
+
 @pytest.mark.parametrize("construction", ["V", "T"])
 @pytest.mark.parametrize("longest", [0, 512])
 def test_bars_that_share_their_voxels(construction, longest, monkeypatch):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cells import NONE, POSITION_MASK
+from ..cells import NONE
 from ..cpu.arena import Arena, ArenaFullError
 from ..jit import Array, compiled, shared
 from .loops import Span, tighten
@@ -106,16 +106,6 @@ def _essential_birth(space: Space, memo: Memo, bar: Array, flip: int) -> int:
             if turn < 0:
                 return cell
     return NONE
-
-
-@compiled
-def tighten_for(
-    space: Space, near: Array, arena: Arena, down: int, bar: Array, edges: Array
-) -> int:
-    """A loop that was found another way, by cells that come before all those at the death voxel."""
-    first = min((bar[1, START] & ~POSITION_MASK) ^ down, (bar[1, START] | POSITION_MASK) ^ down)
-    span = Span(down, bar[0, KEY] ^ down, bar[1, KEY] ^ down, first)
-    return tighten(space, near, span, arena, edges)
 
 
 @compiled

@@ -1,24 +1,29 @@
 """The shortest loops through a voxel, among the voxels before it or among those after it.
 
-The grid is flat, and its outermost layer is NaN, which is neither before nor after. An early loop
-steps from voxel to voxel. A late one steps between the corners of voxels, along their edges; a
-corner is named by the lowest of its eight voxels. An edge is 3 times its lower end, plus its axis.
+The grid is flat, and its outermost layer is NaN, which is neither before nor after. A loop steps
+from voxel to voxel; but a late one on a cubical grid steps between the corners of voxels, each
+named by the lowest of its eight voxels. An edge is 8 times its lower end, plus its direction.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ..cpu.bits import trailing_zeros
 from ..jit import Array, compiled, shared
 
 #: A mark is the source from which a node was reached, and below it 1 + the step that did so.
-_STEP_BITS, _IS_SOURCE = 3, 7
-MOST_SOURCES = 8
+_STEP_BITS, _IS_SOURCE = 4, 15
+MOST_SOURCES = 14
+CUBICAL_STEPS = 6
 
 
 class Search(NamedTuple):
     times: Array
-    steps: Array  #: back and forth along each axis
+    steps: Array  #: back and forth in each direction, the axes first
+    #: Empty without a periodic axis. Else not 0 at a seam, and an index into `jumps` beyond it.
+    zones: Array
+    jumps: Array
     marks: Array  #: all 0 between searches
     queue: Array
     sources: Array  #: [GROUP or WAITING, source]
@@ -29,9 +34,12 @@ class Search(NamedTuple):
 GROUP, WAITING = range(2)
 
 
-@shared
-def _is_before(times: Array, one: int, other: int) -> bool:
-    return (times[one] < times[other]) | ((times[one] == times[other]) & (one < other))
+class Level(NamedTuple):
+    """The voxels before this one, or those after it. Ties go by index."""
+
+    time: float
+    voxel: int
+    is_late: bool
 
 
 @shared
@@ -40,80 +48,154 @@ def _corner(steps: Array, bits: int) -> int:
 
 
 @shared
-def _open_steps(search: Search, voxel: int, is_late: bool, node: int) -> int:
-    """A bit for each."""
-    times, steps, found, late = search.times, search.steps, 0, 0
-    if not is_late:
-        for step in range(6):
-            found |= _is_before(times, node + steps[step], voxel) << step
-        return found
+def home(search: Search, node: int, may_wrap: bool) -> int:
+    return node + search.jumps[search.zones[node]] if may_wrap else node
+
+
+@shared
+def on_corners(search: Search, is_late: bool) -> bool:
+    return is_late and len(search.steps) == CUBICAL_STEPS
+
+
+@shared
+def _is_there(search: Search, level: Level, node: int) -> bool:
+    time = search.times[node]
+    is_before = (time < level.time) | ((time == level.time) & (node < level.voxel))
+    is_after = (time > level.time) | ((time == level.time) & (node > level.voxel))
+    return is_after if level.is_late else is_before
+
+
+@shared
+def voxels_there(search: Search, level: Level, corner: int, at_seam: bool) -> int:
+    """A bit for each of the eight around a corner."""
+    found = 0
     for bits in range(8):
-        late |= _is_before(times, voxel, node + _corner(steps, bits)) << bits
-    for step, four_voxels in enumerate((0x55, 0xAA, 0x33, 0xCC, 0x0F, 0xF0)):
-        found |= (late & four_voxels != 0) << step
+        voxel = home(search, corner + _corner(search.steps, bits), at_seam)
+        found |= _is_there(search, level, voxel) << bits
     return found
+
+
+@shared
+def around_step(step: int) -> int:
+    """Those of the eight that a step from the corner runs along."""
+    return 0xF00FCC33AA55 >> 8 * step & 0xFF
+
+
+@shared
+def open_steps(search: Search, level: Level, node: int, at_seam: bool) -> int:
+    """A bit for each."""
+    found = 0
+    if on_corners(search, level.is_late):
+        there = voxels_there(search, level, node, at_seam)
+        for step in range(CUBICAL_STEPS):
+            found |= (there & around_step(step) != 0) << step
+        return found
+    for step in range(len(search.steps)):
+        found |= _is_there(search, level, home(search, node + search.steps[step], at_seam)) << step
+    return found
+
+
+@shared
+def is_at_seam(search: Search, node: int) -> bool:
+    return len(search.zones) > 0 and search.zones[node] > 0
+
+
+@shared
+def moved(search: Search, node: int, by: int) -> int:
+    return home(search, node + by, len(search.zones) > 0)
 
 
 @shared
 def _write(search: Search, count: int, node: int, step: int) -> int:
     if count < len(search.edges):
-        search.edges[count] = 3 * min(node, node + search.steps[step]) + (step >> 1)
+        lower = node if step & 1 else moved(search, node, search.steps[step])
+        search.edges[count] = 8 * lower + (step >> 1)
     return count + 1
 
 
 @compiled
 def _close(search: Search, voxel: int, is_late: bool, node: int, step: int, count: int) -> int:
     """Write a step between two trees, the ways to their sources, and one between those."""
-    marks, steps, other = search.marks, search.steps, node + search.steps[step]
+    marks, steps, other = search.marks, search.steps, moved(search, node, search.steps[step])
     count = _write(search, count, node, step)
     for at in (node, other):
         while marks[at] & _IS_SOURCE != _IS_SOURCE:
             back = ((marks[at] & _IS_SOURCE) - 1) ^ 1
-            count, at = _write(search, count, at, back), at + steps[back]
+            count, at = _write(search, count, at, back), moved(search, at, steps[back])
     here, there = np.int64(marks[node] >> _STEP_BITS), np.int64(marks[other] >> _STEP_BITS)
-    if not is_late:
+    if not on_corners(search, is_late):
         return _write(search, _write(search, count, voxel, here), voxel, there)
     for axis in range(3):
         if (here ^ there) >> axis & 1:
             forth = 2 * axis + (here >> axis & 1)
-            count = _write(search, count, voxel - _corner(steps, here), forth)
+            count = _write(search, count, moved(search, voxel, -_corner(steps, here)), forth)
             here ^= 1 << axis
+    return count
+
+
+@shared
+def _plant(search: Search, voxel: int, is_late: bool) -> int:
+    """Queue the sources, each as a group of its own, and count them."""
+    cornered, count = on_corners(search, is_late), 0
+    wraps, level = len(search.zones) > 0, Level(search.times[voxel], voxel, is_late)
+    starts = 0xFF if cornered else open_steps(search, level, voxel, wraps)
+    for source in range(MOST_SOURCES):
+        search.sources[GROUP, source] = 1 << source
+        search.sources[WAITING, source] = starts >> source & 1
+        if starts >> source & 1:
+            by = -_corner(search.steps, source) if cornered else search.steps[source]
+            node = search.queue[count] = moved(search, voxel, by)
+            search.marks[node], count = source << _STEP_BITS | _IS_SOURCE, count + 1
     return count
 
 
 @compiled
 def loops_through(search: Search, voxel: int, is_late: bool) -> int:
-    """Loops that span all new ones, by a tree from each neighbour. Return their number."""
+    """Loops that span all new ones, by a tree from each neighbour. Return their number.
+
+    A group has a bit for each of its sources, and the first of them counts what it has WAITING.
+    """
     marks, steps, queue, sources = search.marks, search.steps, search.queue, search.sources
-    head, tail, loops = 0, 0, 0
-    starts = 0xFF if is_late else _open_steps(search, voxel, is_late, voxel)
-    for source in range(MOST_SOURCES):
-        sources[GROUP, source], sources[WAITING, source] = source, starts >> source & 1
-        if sources[WAITING, source]:
-            node = voxel - _corner(steps, source) if is_late else voxel + steps[source]
-            marks[node], queue[tail], tail = source << _STEP_BITS | _IS_SOURCE, node, tail + 1
-    growing = tail
+    growing = tail = _plant(search, voxel, is_late)
+    head, loops, level = 0, 0, Level(search.times[voxel], voxel, is_late)
     while growing > 1:
         node, head = queue[head], head + 1
-        source = marks[node] >> _STEP_BITS
-        group, open_steps = sources[GROUP, source], _open_steps(search, voxel, is_late, node)
-        for step in range(6):
-            other = node + steps[step]
-            if not open_steps >> step & 1:
-                continue
-            if not marks[other]:
-                marks[other], queue[tail], tail = source << _STEP_BITS | step + 1, other, tail + 1
-                sources[WAITING, group] += 1
-            elif sources[GROUP, marks[other] >> _STEP_BITS] != group:
-                met = sources[GROUP, marks[other] >> _STEP_BITS]
+        source, at_seam = marks[node] >> _STEP_BITS, is_at_seam(search, node)
+        group, ways = sources[GROUP, source], open_steps(search, level, node, at_seam)
+        before, meetings = tail, 0
+        for step in range(len(steps)):  # no branch on the data: it would be a coin toss
+            is_open = ways >> step & 1
+            other = queue[tail] = home(search, node + (steps[step] & -is_open), at_seam)
+            mark = np.int64(marks[other])
+            is_new = is_open & (mark == 0)
+            marks[other], tail = mark | (source << _STEP_BITS | step + 1) * is_new, tail + is_new
+            meetings |= (is_open & ~is_new & ~(group >> (mark >> _STEP_BITS))) << step
+        waiting = sources[WAITING, trailing_zeros(group)] + tail - before - 1
+        while meetings:
+            step, meetings = trailing_zeros(meetings), meetings & meetings - 1
+            met = sources[GROUP, marks[moved(search, node, steps[step])] >> _STEP_BITS]
+            if not met & group:
+                group, waiting = group | met, waiting + sources[WAITING, trailing_zeros(met)]
                 for i in range(MOST_SOURCES):
-                    if sources[GROUP, i] == met:
-                        sources[GROUP, i] = group
-                sources[WAITING, group] += sources[WAITING, met]
+                    sources[GROUP, i] = group if group >> i & 1 else sources[GROUP, i]
                 end = _close(search, voxel, is_late, node, step, search.ends[loops])
                 search.ends[loops + 1], loops, growing = end, loops + 1, growing - 1
-        sources[WAITING, group] -= 1
-        growing -= sources[WAITING, group] == 0
+        sources[WAITING, trailing_zeros(group)] = waiting
+        growing -= waiting == 0
     for i in range(tail):
         marks[queue[i]] = 0
     return loops if search.ends[loops] <= len(search.edges) else 0
+
+
+@compiled
+def count_crossings(lines: Array, owners: Array, linked: Array) -> None:
+    """Flip linked[early, late] for each late edge that comes before an early one on its line.
+
+    Late loops are numbered after the early ones.
+    """
+    first = 0
+    for i in range(len(lines)):
+        first = first if lines[i] == lines[first] else i
+        for j in range(first, i if owners[i] < len(linked) else first):
+            if owners[j] >= len(linked):
+                linked[owners[i], owners[j] - len(linked)] ^= 1
