@@ -11,6 +11,7 @@ import json
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -152,17 +153,43 @@ def measure(name: str, path: Path, ranks: int, repeats: int) -> list[dict[str, A
     return [{"field": name, "ranks": ranks, "speed_up": alone / together, "measured": True}]
 
 
+def commands(name: str, path: Path, ranks: int, repeats: int) -> None:
+    """Whole commands with --sharded; and the command's own `seconds`, with a gathered result."""
+
+    def run(count: int, output: str, *more: str) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            words = ["mpiexec", "-n", str(count), "cadmus-gpu", "compute", str(path), "-q", *more]
+            words += ["--threads=1", "--device=cpu", "-o", output, "--stats=stats.json"]
+            seconds = timed(lambda: subprocess.run(words, cwd=folder, check=True))[0]
+            return seconds, json.loads(Path(folder, "stats.json").read_text())["seconds"]
+
+    turns = [
+        [(run(n, "parts", "--sharded")[0], run(n, "whole.npz")[1]) for n in (1, ranks)]
+        for _ in range(repeats)
+    ]
+    alone, together = np.median(turns, axis=0)
+    print_row(
+        name, *(f"{a:.1f} s, {b:.1f} s: {a / b:.2f}" for a, b in zip(alone, together, strict=True))
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_volume_arguments(parser)
     parser.add_argument("--ranks", nargs="*", type=int, default=[2, 4, 8, 16, 32, 64, 128, 256])
     parser.add_argument("--real", type=int, metavar="RANKS", help="measure on this many MPI ranks")
+    parser.add_argument("--commands", action="store_true", help="with --real: time the command")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--json", type=Path, help="write the figures here too")
     parser.add_argument("--here", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.here:
         return measure_here(args.here, args.repeats)
+    if args.commands:
+        print_row("field", "whole command, sharded", "`seconds`, gathered", header=True)
+        for name, path in files(args, ("truss320", "noise320", "counts320")):
+            commands(name, path.resolve(), args.real or 2, args.repeats)
+        return None
     if args.real:
         print_row(
             "field", "1 rank", f"{args.real} ranks", "speed-up", "on separate slabs", header=True

@@ -54,7 +54,7 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     common.add_volume_arguments(parser)
-    parser.add_argument("--commit", default="f6b4ca1")
+    parser.add_argument("--commit", default="77ae095")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=7)
     args = parser.parse_args()
