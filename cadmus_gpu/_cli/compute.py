@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, counted, shape_text
-from .._inputs.files import dipha, formats
-from .._inputs.files.options import ReadOptions
+from .._inputs.files import registry
+from .._inputs.files.conventions.options import ReadOptions
+from .._inputs.files.formats import dipha
 from .._inputs.opening import report
 from .._options import Options
 from .._results import atomic, files
@@ -138,7 +139,7 @@ class _Job:
             return jobs.of_complex(
                 *cells, options, self._comm, progress
             ), f"{len(cells[0]):,} cells"
-        with contextlib.closing(formats.open_grid(path, ReadOptions.of(self._read))) as source:
+        with contextlib.closing(registry.open_grid(path, ReadOptions.of(self._read))) as source:
             diagram = jobs.of_grid(source, options, self._comm, self._exclude, progress=progress)
         facts = [f"{shape_text(source.shape)} {source.dtype.name}", options.construction]
         facts.append("superlevel" if options.superlevel else "sublevel")
@@ -178,7 +179,7 @@ class _Job:
         alone = self._comm.size > 1 or self._exclude or self._stats
         if alone or dipha.kind_of(path) == dipha.EXPLICIT:
             return None
-        with contextlib.closing(formats.open_grid(path, ReadOptions.of(self._read))) as source:
+        with contextlib.closing(registry.open_grid(path, ReadOptions.of(self._read))) as source:
             if (
                 source.periodic_axes
                 or not source.shape
@@ -191,5 +192,5 @@ class _Job:
 
 
 def _stem(path: Path) -> str:
-    named = formats.extension_of(path)
+    named = registry.extension_of(path)
     return path.name[: -len(named[1])] if named else path.resolve().name

@@ -10,8 +10,8 @@ import numpy as np
 from .._errors import InputError, counted, require
 from .._features import export, jobs, pictures
 from .._features.subject import bars_of
-from .._inputs.files import formats
-from .._inputs.files.options import ReadOptions
+from .._inputs.files import registry
+from .._inputs.files.conventions.options import ReadOptions
 from .._results import atomic
 from .._results.diagram import load
 from . import tasks
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     rows = diagram.longest(dim, args.count)
     read = ReadOptions.of({name: getattr(args, name) for name in ReadOptions.names()})
     with contextlib.ExitStack() as files, input_notes() as notes:
-        source = files.enter_context(contextlib.closing(formats.open_grid(args.input, read)))
+        source = files.enter_context(contextlib.closing(registry.open_grid(args.input, read)))
         given = jobs.Given(source, diagram, dim, rows, exclude=args.exclude, threads=args.threads)
         features = export.Features(source, diagram._record, dim, rows)
         if kind == "regions":

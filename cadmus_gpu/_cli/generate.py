@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError, shape_text
 from .._inputs import synthetic
-from .._inputs.files import raw
+from .._inputs.files.formats import raw
 from .._results import atomic
 from .._system import launcher
 from .progress import progress_bar

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, shape_text
-from .._inputs.files import dipha, formats
-from .._inputs.files.options import ReadOptions
+from .._inputs.files import registry
+from .._inputs.files.conventions.options import ReadOptions
+from .._inputs.files.formats import dipha
 from .._results import files
 from .._results.diagram import load
 from .progress import describe_run
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
 def _grid(path: Path, options: ReadOptions) -> Facts:
     nans = infinite = left_out = 0
     extremes = []
-    with contextlib.closing(formats.open_grid(path, options)) as source:
+    with contextlib.closing(registry.open_grid(path, options)) as source:
         if source.dtype.kind not in "biuf" or not source.shape or 0 in source.shape:
             raise InputError(
                 f"{path} is {shape_text(source.shape)} {source.dtype}: not a grid of real numbers."
@@ -47,7 +48,7 @@ def _grid(path: Path, options: ReadOptions) -> Facts:
             nans += (nan := int(np.isnan(values).sum()))
             infinite += values.size - finite.size - nan
             extremes += [finite.min(), finite.max()] if finite.size else []
-    yield "format", formats.format_of(path, options)
+    yield "format", registry.format_of(path, options)
     yield "shape", f"{shape_text(source.shape)} ({math.prod(source.shape):,} voxels)"
     yield "type", source.dtype.name + (", big-endian" if source.dtype.byteorder == ">" else "")
     yield "range", f"{min(extremes)!s} to {max(extremes)!s}" if extremes else "no finite values"

@@ -8,8 +8,9 @@ from typing import Any
 from .._errors import InputError, warn
 from .._system.gpus import is_on_gpu
 from .arrays import aligned, from_array, is_instance
-from .files import formats, pictures
-from .files.options import ReadOptions
+from .files import registry
+from .files.conventions.options import ReadOptions
+from .files.formats import pictures
 from .source import Source
 from .views import Reshaped, on_host
 
@@ -26,10 +27,10 @@ def open_source(
     if is_instance(given, "PIL.Image", "Image"):
         if not (path := _unread_file(given)):
             options = ReadOptions.of(read)
-            return formats.as_asked(pictures.from_image(given, name, options), options)
+            return registry.as_asked(pictures.from_image(given, name, options), options)
         given = path
     if is_path(given):
-        source = formats.open_grid(given, ReadOptions.of(read))
+        source = registry.open_grid(given, ReadOptions.of(read))
         files.callback(source.close)
         return source
     if read:
@@ -57,7 +58,7 @@ def _unread_file(image: Any) -> str | None:
     path = getattr(image, "filename", None)
     if not (isinstance(path, str) and os.path.isfile(path) and image.tile and image.tell() == 0):
         return None
-    named = formats.extension_of(Path(path))
+    named = registry.extension_of(Path(path))
     return path if named and named[0] == image.format.lower() else None
 
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._errors import InputError
-from .._inputs.files import lines as text_lines
+from .._inputs.files.tables import lines as text_lines
 from . import tables
 from .record import Record
 from .tables import COLUMNS, Piece

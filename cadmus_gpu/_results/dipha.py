@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import InputError
-from .._inputs.files.dipha import DIAGRAM, MAGIC, Words
+from .._inputs.files.formats.dipha import DIAGRAM, MAGIC, Words
 from .record import Record
 
 _PAIR = np.dtype([("dim", "<i8"), ("birth", "<f8"), ("death", "<f8")])

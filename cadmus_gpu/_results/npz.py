@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._inputs.files import npy
+from .._inputs.files.formats import npy
 from . import tables
 from .record import Record
 from .tables import COLUMNS, Piece

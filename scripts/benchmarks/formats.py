@@ -17,7 +17,7 @@ import numpy as np
 import threads
 
 import cadmus_gpu
-from cadmus_gpu._inputs.files.streams import bytes_left
+from cadmus_gpu._inputs.files.storage.streams import bytes_left
 from cadmus_gpu._system import deflate
 from cadmus_kernels.aside import aside
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from common import median_times, print_row
 
-from cadmus_gpu._inputs.files.formats import open_grid
-from cadmus_gpu._inputs.files.options import ReadOptions
+from cadmus_gpu._inputs.files.conventions.options import ReadOptions
+from cadmus_gpu._inputs.files.registry import open_grid
 
 TABLES = (
     ((1500, 1500), "%.18e", " "),

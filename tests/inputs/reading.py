@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from cadmus_gpu._inputs.files.formats import open_grid
-from cadmus_gpu._inputs.files.options import ReadOptions
+from cadmus_gpu._inputs.files.conventions.options import ReadOptions
+from cadmus_gpu._inputs.files.registry import open_grid
 
 
 def read(path, **options):

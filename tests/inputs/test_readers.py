@@ -16,7 +16,7 @@ from PIL import Image
 
 from cadmus_gpu import load, persistence
 from cadmus_gpu._grid import cover
-from cadmus_gpu._inputs.files import binary
+from cadmus_gpu._inputs.files.storage import binary
 from tests.support import cases
 from tests.support.cases import assert_locations, assert_same, values_of
 from tests.support.processes import needs_mpi, on_ranks, one_line

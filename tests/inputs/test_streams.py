@@ -7,7 +7,7 @@ import pytest
 
 from cadmus_gpu import persistence
 from cadmus_gpu._grid import cover
-from cadmus_gpu._inputs.files import streams
+from cadmus_gpu._inputs.files.storage import streams
 from cadmus_gpu._system import deflate
 from cadmus_gpu._system.comm.in_process import run_ranks
 from tests.support.cases import assert_same, random_case

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cadmus_gpu._inputs.files.formats import open_grid
-from cadmus_gpu._inputs.files.options import ReadOptions
+from cadmus_gpu._inputs.files.conventions.options import ReadOptions
+from cadmus_gpu._inputs.files.registry import open_grid
 
 TABLE = [[1.5, -2, 3], [4, 0.25, 1200.5]]
 CLEAN = "1.5,-2,3\n4,0.25,1200.5\n"

@@ -13,8 +13,10 @@ import zarr
 from cadmus_gpu import cycles, persistence
 from cadmus_gpu._features import grids
 from cadmus_gpu._grid import cover
-from cadmus_gpu._inputs.files import binary, chunks, formats, hdf5
-from cadmus_gpu._inputs.files.options import ReadOptions
+from cadmus_gpu._inputs.files import registry
+from cadmus_gpu._inputs.files.conventions.options import ReadOptions
+from cadmus_gpu._inputs.files.formats import hdf5
+from cadmus_gpu._inputs.files.storage import binary, chunks
 from cadmus_gpu._inputs.source import LazySource, Source
 from cadmus_gpu._local import tiles
 from cadmus_gpu._system import deflate
@@ -50,7 +52,7 @@ class Pieces(Source):
 @pytest.mark.parametrize("name", SHARED)
 def test_formats_in_pieces(name, tmp_path, small_pieces):
     values = WRITERS[name](path := tmp_path / name)
-    source = formats.open_grid(path, ReadOptions())
+    source = registry.open_grid(path, ReadOptions())
     assert source.concurrent
     source.close()
     for options in ({}, {"periodic": True}, {"construction": "T"}):

@@ -1,0 +1,1 @@
+"""What several formats mean alike: options, axes, missing values, names and first bytes."""

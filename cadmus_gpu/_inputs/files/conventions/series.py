@@ -1,0 +1,117 @@
+"""Which files of a folder are one series of slices, and in what order, by their names."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from ...._errors import InputError, listed
+from .options import ReadOptions
+
+_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
+_SAME_SUFFIX = {".tiff": ".tif", ".jpeg": ".jpg"}
+
+
+def files_in(folder: Path, options: ReadOptions) -> list[Path]:
+    """In natural order, without hidden ones."""
+    try:
+        found = list(folder.glob(options.pattern or "*"))
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"--pattern must match names within the folder: {error}.") from None
+    return sorted((f for f in found if f.name[0] != "." and f.is_file()), key=_natural)
+
+
+def _natural(path: Path) -> tuple[list[Any], str]:
+    """So that 2.png comes before 10.png."""
+    parts = re.split(r"(\d+)", path.name.lower())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+
+
+def by_pattern(files: Iterable[Path]) -> list[list[Path]]:
+    """Groups of names that differ only in their numbers, largest first."""
+    groups = defaultdict(list)
+    for file in files:
+        suffix = file.suffix.lower()
+        groups[_NUMBER.sub("*", file.stem.lower()), _SAME_SUFFIX.get(suffix, suffix)].append(file)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def one_series(
+    folder: Path, files: list[Path], options: ReadOptions
+) -> tuple[list[Path], list[str]]:
+    """The slices in order, and the guesses that it took. --pattern vouches for all it matches."""
+    series, *others = by_pattern(files)
+    trusted, guesses = options.pattern is not None, []
+    if others and (trusted or len(series) == 1 or len(series) < min(len(others), 3)):
+        by_name = f"The files in {folder} are not numbered alike, and are stacked by name. "
+        return files, [] if trusted else [by_name + "Confirm or choose with --pattern."]
+    if others and len(others[0]) > 1:
+        firsts = listed([group[0].name for group in (series, *others) if len(group) > 1])
+        raise InputError(_several(folder, firsts))
+    if others:
+        guesses.append(
+            f"In {folder}, {listed([group[0].name for group in others])} did not fit the series "
+            f"of {series[0].name}, and is skipped. Choose the files with --pattern."
+        )
+    series, doubt = _in_order(folder, series, options)
+    return series, [*guesses, doubt] if doubt and not trusted else guesses
+
+
+def _several(folder: Path, examples: str) -> str:
+    return f"{folder} holds several series, such as {examples}. Choose one with --pattern GLOB."
+
+
+def _in_order(folder: Path, files: list[Path], options: ReadOptions) -> tuple[list[Path], str]:
+    """And a doubt, if there is one."""
+    if len(files) == 1 or options.order == "natural":
+        return files, ""
+    fields = zip(*(_NUMBER.findall(file.stem) for file in files), strict=True)
+    varying = [_values(folder, texts, options) for texts in fields if len(set(texts)) > 1]
+    keys = {file: [values[i] for values in varying] for i, file in enumerate(files)}
+    files = sorted(files, key=keys.__getitem__)
+    counts = [len(set(values)) for values in varying]
+    is_product = len(files) >= 0.75 * math.prod(counts)
+    if len(files) not in counts and is_product and options.pattern is None:
+        raise InputError(_several(folder, f"{files[0].name}, {files[1].name}, {files[-1].name}"))
+    confirm = "Confirm with --pattern '*'."
+    if len(files) not in counts:
+        return files, f"Several numbers vary in {folder}; the first counts most. {confirm}"
+    numbers = [keys[file][counts.index(len(files))] for file in files]
+    if (at := _first_gap(numbers)) is not None:
+        return files, (
+            f"The numbering in {folder} jumps from {files[at].name} to {files[at + 1].name}; "
+            f"they are taken as neighbours. {confirm}"
+        )
+    return files, ""
+
+
+def _first_gap(numbers: list[Any]) -> int | None:
+    """Positions may have been rounded, so steps need not be quite equal."""
+    steps = [abs(b - a) for a, b in pairwise(numbers)]
+    least = min(steps, default=0)
+    return next((at for at, step in enumerate(steps) if 2 * step > 3 * least), None)
+
+
+def _values(folder: Path, texts: tuple[str, ...], options: ReadOptions) -> list[Any]:
+    """A dash that all names have only parts words. A point may part two whole numbers."""
+    if all(text[0] == "-" for text in texts):
+        texts = tuple(text[1:] for text in texts)
+    texts = tuple(text.replace(",", ".") for text in texts)
+    decimals = list(map(Decimal, texts))
+    parts = [tuple(map(int, text.split("."))) for text in texts]
+    if options.order == "decimal" or min(map(len, parts)) == 1 or min(decimals) < 0:
+        return decimals
+    is_distinct = len(set(decimals)) == len(decimals)
+    by_parts = [value for _, value in sorted(zip(parts, decimals, strict=True))]
+    if is_distinct and (by_parts == sorted(decimals) or _first_gap(sorted(decimals)) is None):
+        return decimals
+    if len({whole for whole, _ in parts}) == 1 and _first_gap(sorted(n for _, n in parts)) is None:
+        return [count for _, count in parts]
+    raise InputError(
+        f"The numbers in the names in {folder}, such as {texts[-1]}, may be decimals or two whole "
+        "numbers. Say which with --order decimal or --order natural."
+    )

@@ -1,0 +1,191 @@
+"""HDF5, and netCDF-4 within it."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ...._errors import InputError, SetupError, listed, require
+from ...._system import deflate
+from ...source import Box, LazySource, Source, is_grid
+from ..conventions import cf
+from ..conventions.axes import labels_by_name
+from ..conventions.options import ReadOptions
+from ..storage.chunks import Chunked, Corner, Step, unshuffle
+
+#: The registered numbers of filters.
+_DEFLATE, _SHUFFLE, _FLETCHER, _LZF, _BLOSC, _ZSTD = 1, 2, 3, 32000, 32001, 32015
+
+
+class _Hdf5Source(LazySource):
+    def __init__(self, file: Any, dataset: Any, field: str | None, name: str) -> None:
+        self._file, self._dataset = file, dataset
+        super().__init__(dataset.fields(field) if field else dataset, name, dataset)
+
+    def read(self, box: Box) -> Any:
+        try:
+            return super().read(box)
+        except OSError:
+            _check_filters(self._dataset, self.name)
+            raise
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    h5py = require("h5py", "hdf5", f"Reading {path}")
+    with contextlib.suppress(ImportError):
+        import hdf5plugin  # noqa: F401
+    with contextlib.ExitStack() as on_error:
+        file = on_error.enter_context(h5py.File(path, "r", locking=False))
+        dataset, field = _choose(file, path, options)
+        _check_virtual(dataset, path)
+        source: Source = _Hdf5Source(file, dataset, field, str(path))
+        if not field:
+            source = _by_chunks(source, dataset)
+            source.labels = labels_by_name(list(map(_name_of, dataset.dims)), source.shape)
+        usual = cf.NETCDF_FILLS.get(source.dtype.str[1:])
+        is_netcdf = "_NCProperties" in file.attrs or any(
+            "_Netcdf4Dimid" in axis[0].attrs for axis in dataset.dims if len(axis)
+        )
+        # A storage fill value of 0 is only the library's default.
+        likely = usual if is_netcdf else None if field else dataset.fillvalue or None
+        decoded = cf.decoded(source, dataset.attrs, options, likely, exact=is_netcdf)
+        on_error.pop_all()
+    return decoded
+
+
+def _by_chunks(source: Source, dataset: Any) -> Source:
+    """h5py decodes under a lock of its own, but hands out chunks as they are stored."""
+    import h5py
+
+    is_usual = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
+    codes = _filters(dataset) if dataset.chunks and is_usual else []
+    size = math.prod(source.chunks) * source.dtype.itemsize
+    steps = [_undoing(code, source.dtype.itemsize, size) for code in reversed(codes)]
+    # Chunks at the edges may be stored unfiltered, which only a decompressor would notice.
+    if None in steps or not set(codes) - {_SHUFFLE, _FLETCHER}:
+        return source
+
+    def fetch(corner: Corner) -> bytes:
+        skipped, data = dataset.id.read_direct_chunk(corner)
+        if skipped:
+            raise NotImplementedError("a filter was skipped")
+        return data
+
+    return Chunked(source, fetch, list(filter(None, steps)), dataset.dtype)
+
+
+def _undoing(code: int, width: int, size: int) -> Step | None:
+    """The inverse of a filter, for chunks of `size` bytes."""
+    if code == _DEFLATE:
+        return lambda data: deflate.inflate(data, size)
+    if code == _SHUFFLE:
+        return lambda data: unshuffle(data, width)
+    try:
+        import imagecodecs as codecs
+    except ImportError:
+        return None
+
+    def checked(data: bytes) -> bytes:
+        if codecs.h5checksum_fletcher32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+            raise ValueError("wrong checksum")
+        return data[:-4]
+
+    return {
+        _FLETCHER: checked,
+        _LZF: lambda data: codecs.lzf_decode(data, out=size),
+        _BLOSC: lambda data: codecs.blosc_decode(data, numthreads=1),
+        _ZSTD: lambda data: codecs.zstd_decode(data, out=size),
+    }.get(code)
+
+
+def _filters(dataset: Any) -> list[int]:
+    settings = dataset.id.get_create_plist()
+    return [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
+
+
+def _name_of(axis: Any) -> str:
+    return axis.label or (str(axis[0].name).rpartition("/")[2] if len(axis) else "")
+
+
+def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Every name of a dataset, through links of all kinds. A broken link gives its target."""
+    seen.add(group.id)
+    for name in group:
+        try:
+            node = group[name]
+        except (KeyError, OSError, RuntimeError):
+            link = group.get(name, getlink=True)
+            if not hasattr(link, "path"):
+                raise
+            yield prefix + name, f"{link.path} in {getattr(link, 'filename', 'the same file')}"
+            continue
+        if not hasattr(node, "keys"):
+            yield prefix + name, node
+        elif node.id not in seen and name != "#refs#":  # where MATLAB keeps the parts of cells
+            yield from _walk(node, f"{prefix}{name}/", seen)
+
+
+def _choose(file: Any, path: Path, options: ReadOptions) -> tuple[Any, str | None]:
+    """A dataset, and a field if its type is compound."""
+    nodes, asked = dict(_walk(file, "", set())), str(options.dataset).strip("/")
+    if options.dataset is not None and asked not in nodes and is_grid(node := file.get(asked)):
+        nodes[asked] = node  # by way of a link to a group
+    broken = {name: target for name, target in nodes.items() if isinstance(target, str)}
+    arrays: dict[str, tuple[Any, str | None]] = {}
+    for name, node in nodes.items():
+        if is_grid(node):
+            arrays[name] = node, None
+        elif getattr(node, "shape", None):
+            fields = [f for f in node.dtype.names or () if node.dtype[f].kind in "biuf"]
+            arrays |= {f"{name}/{field}": (node, field) for field in fields}
+    if broken and (asked in broken or not arrays):
+        name = asked if asked in broken else next(iter(broken))
+        raise InputError(f"{name} in {path} is a link to {broken[name]}, which cannot be opened.")
+    helpers = cf.helpers_of(node.attrs for node, _ in arrays.values())
+    likely: dict[Any, str] = {}
+    for name, (node, field) in arrays.items():
+        is_text = cf.text_of(node.attrs.get("MATLAB_class", "")) == "char"
+        if not (node.is_scale or is_text or name.rpartition("/")[2] in helpers):
+            likely.setdefault((node.id, field), name)
+    plain = [name for (_, field), name in likely.items() if not field]
+    if "MATLAB_class" in {key for node, _ in arrays.values() for key in node.attrs}:
+        plain = [name for name in plain if arrays[name][0].size > 1]
+    fields = [name for name, (_, field) in arrays.items() if name == f"{asked}/{field}"]
+    if fields or (options.dataset is None and not plain and len(likely) > 1):
+        raise InputError(
+            f"{path} holds records with several fields. "
+            f"Choose one with --dataset: {listed(fields or list(likely.values()))}."
+        )
+    return options.pick_dataset(path, arrays, plain or list(likely.values()))
+
+
+def _check_virtual(dataset: Any, path: Path) -> None:
+    """HDF5 reads a part whose file is gone as fill values, without a word."""
+    for part in dataset.virtual_sources() if dataset.is_virtual else ():
+        named = Path(part.file_name)
+        places = named, path.parent / named, path.parent / named.name
+        if (
+            part.file_name != "."
+            and "%" not in part.file_name
+            and not any(map(Path.exists, places))
+        ):
+            raise InputError(f"{path} takes its values from {part.file_name}, which is not there.")
+
+
+def _check_filters(dataset: Any, name: str) -> None:
+    import h5py
+
+    for code in _filters(dataset):
+        if not h5py.h5z.filter_avail(code):
+            raise MissingFilterError(
+                f"{name} is compressed with HDF5 filter {code}, which h5py lacks. "
+                "Most filters come with: pip install hdf5plugin"
+            )
+
+
+class MissingFilterError(InputError, SetupError):
+    """Either the file or the installation has to change."""

@@ -1,0 +1,36 @@
+"""MATLAB's files: version 7.3, which is HDF5, and the earlier ones."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...._errors import InputError, listed, require
+from ...source import ArraySource, LazySource, Source
+from ..conventions.options import ReadOptions
+from ..storage.binary import DEFLATE_RATIO, check_promise
+from . import hdf5
+
+_NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    """Axes as `scipy.io.loadmat` gives them; in version 7.3 as h5py does, in reverse."""
+    with path.open("rb") as file:
+        head = file.read(520)
+    if head.startswith(b"\x89HDF", 0) or head.startswith(b"\x89HDF", 512):
+        return hdf5.open_grid(path, options)
+    io = require("scipy.io", "mat", f"Reading {path}")
+    variables = io.whosmat(path, appendmat=False)
+    arrays = {entry[0]: entry for entry in variables if entry[2].startswith(_NUMERIC)}
+    if variables and not arrays:
+        held = listed([f"{name} ({kind})" for name, _, kind in variables])
+        raise InputError(f"{path} holds only {held}. Save the array as a variable of its own.")
+    likely = [name for name, shape, _ in arrays.values() if math.prod(shape) > 1]
+    name, shape, kind = options.pick_dataset(path, arrays, likely)
+    if kind != "sparse":
+        check_promise(path, path.stat().st_size, shape, np.dtype(np.uint8), DEFLATE_RATIO)
+    array = io.loadmat(path, appendmat=False, variable_names=[name])[name]
+    if isinstance(array, np.ndarray):
+        return ArraySource(array, str(path))
+    return LazySource(array.tocsr(), str(path))

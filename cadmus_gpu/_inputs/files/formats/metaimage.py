@@ -1,0 +1,63 @@
+"""MetaImage. SimpleITK reads the header; data in one binary file are read in boxes."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...._errors import InputError, UnreadableError, require
+from ...source import COLOUR, SPACE, ArraySource, Source
+from ..conventions.options import ReadOptions
+from ..storage.binary import DEFLATE_RATIO, check_promise
+from ..storage.streams import maybe_compressed
+
+#: The field that ends the header, and those that say where the data are: SimpleITK keeps them back.
+_LAST_FIELD = re.compile(rb"^\s*ElementDataFile\s*=[ \t]*(.*?)[ \t\r]*(\n|\Z)", re.MULTILINE)
+_FIELD = re.compile(r"^\s*(\w+)\s*=[ \t]*(\S*)", re.MULTILINE)
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    """Axes as `GetArrayFromImage` gives them: z, y, x."""
+    itk = require("SimpleITK", "metaimage", f"Reading {path}")
+    with path.open("rb") as file:
+        last = _LAST_FIELD.search(head := file.read(1 << 20))
+    if last is None:
+        raise UnreadableError(f"{path} has no ElementDataFile. It is truncated, or not MetaImage.")
+    fields, name = dict(_FIELD.findall(head[: last.start()].decode("latin-1"))), last[1].decode()
+
+    def says(field: str) -> bool:
+        return fields.get(field, "F")[:1] in "Tt1"
+
+    if fields.get("NDims") not in ("1", "2", "3", "4", "5"):  # more could crash SimpleITK
+        raise InputError(f"{path} declares NDims = {fields.get('NDims')}, but 1 to 5 are read.")
+    reader = itk.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    size, components = reader.GetSize(), reader.GetNumberOfComponents()
+    shape = (*size[::-1], components) if components > 1 else size[::-1]
+    dtype = itk.GetArrayViewFromImage(itk.Image([1, 1], reader.GetPixelID())).dtype
+    source: Source
+    if name.startswith("LIST") or "%" in name or fields.get("BinaryData", "T")[:1] not in "Tt1":
+        held = sum(file.stat().st_size for file in path.parent.iterdir() if file.is_file())
+        check_promise(
+            path, held, shape, np.dtype("u1"), DEFLATE_RATIO if says("CompressedData") else 1
+        )
+        source = ArraySource(itk.GetArrayFromImage(reader.Execute()), str(path))
+    else:
+        data, start = (path, last.end()) if name.upper() == "LOCAL" else (path.parent / name, 0)
+        codec, skip = "zlib" if says("CompressedData") else None, int(fields.get("HeaderSize", 0))
+        if skip < -1 or (skip == -1 and codec):
+            raise InputError(f"{path} has a HeaderSize of {skip}, which does not fit its data.")
+        if skip == -1:  # the data are the end of the file
+            skip = max(data.stat().st_size - math.prod(shape) * dtype.itemsize, start)
+        is_big = says("BinaryDataByteOrderMSB") or says("ElementByteOrderMSB")
+        stored = dtype.newbyteorder(">" if is_big else "<")
+        source = maybe_compressed(data, codec, 0, shape, stored, skip or start)
+    source.labels = (SPACE * len(size) + COLOUR)[: len(shape)]
+    steps = np.reshape(reader.GetDirection(), (len(size), -1)) * reader.GetSpacing()
+    source.affine, source.to_ras = np.zeros((3, len(shape) + 1)), (-1, -1, 1)
+    source.affine[: len(size), : len(size)] = steps[:3, ::-1]
+    source.affine[: len(size), -1] = reader.GetOrigin()[:3]
+    return source

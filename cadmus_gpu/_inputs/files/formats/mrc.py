@@ -1,0 +1,89 @@
+"""MRC and CCP4 maps. mrcfile reads the header; the data behind it are read in boxes."""
+
+import contextlib
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...._errors import InputError, UnreadableError, require
+from ...source import Source, spaced
+from ..conventions.options import ReadOptions
+from ..storage.binary import DEFLATE_RATIO
+from ..storage.streams import codec_of, maybe_compressed, opener_for
+
+#: IMOD marks its files in this word of the header. Bit 0 of the next says that bytes are signed.
+_IMOD_WORD, _IMOD_STAMP = 38, 1146047817
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    """Axes as mrcfile's `data` has them: section, row, column."""
+    mrcfile = require("mrcfile", "mrc", f"Reading {path}")
+    with contextlib.ExitStack() as files:
+        codec = codec_of(path)
+        stream = (
+            opener_for(path, codec, 0)(files) if codec else files.enter_context(path.open("rb"))
+        )
+        word = stream.read(96)[92:]
+    extra = min(int.from_bytes(word, "little"), int.from_bytes(word, "big"))
+    if extra > path.stat().st_size * (DEFLATE_RATIO if codec else 1):  # mrcfile would allocate it
+        raise UnreadableError(f"{path} is not MRC, or its extended header is truncated.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # old files lack the stamps, so their size must fit instead
+        with mrcfile.open(path, header_only=True, permissive=True) as file:
+            header = file.header
+    try:
+        dtype = mrcfile.utils.data_dtype_from_header(header)
+    except ValueError:
+        raise UnreadableError(
+            f"{path} has the MRC mode {header.mode}, which is not read."
+        ) from None
+    shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
+    offset, guess = header.nbytes + int(header.nsymbt), ""
+    fits = codec or offset + math.prod(shape) * dtype.itemsize == path.stat().st_size
+    if offset < header.nbytes or not (fits or header.map.tobytes().startswith(b"MAP")):
+        raise UnreadableError(f"{path} has no MRC stamp, and its size does not fit its header.")
+    if options.dtype is not None:
+        if dtype.itemsize > 2 or str(options.dtype) not in (
+            f"{s}int{8 * dtype.itemsize}" for s in ("", "u")
+        ):
+            raise InputError(f"--dtype can only change the sign of the {dtype.name} in {path}.")
+        dtype = np.dtype(options.dtype).newbyteorder(dtype.byteorder)
+    elif dtype == np.int8 and _is_unsigned(header, path):
+        dtype = np.dtype(np.uint8)
+        guess = f"The bytes of {path} are taken as unsigned. Say which with --dtype uint8 or int8."
+    source = maybe_compressed(path, codec, offset, shape, dtype)
+    if guess:
+        source.guesses.append(guess)
+    source.affine = _affine(header, len(shape))
+    return source
+
+
+def _is_unsigned(header: Any, path: Path) -> bool:
+    """The standard says signed, but IMOD and older programs wrote 0 to 255."""
+    words = np.frombuffer(header.tobytes(), header.mode.dtype)
+    by_imod = words[_IMOD_WORD] == _IMOD_STAMP
+    by_stamp = by_imod and not words[_IMOD_WORD + 1] & 1
+    has_range = header.dmin < header.dmax
+    if by_stamp and has_range and header.dmin < 0:
+        raise InputError(
+            f"IMOD's flag says that the bytes of {path} are unsigned, but its least value is "
+            f"{header.dmin:g}. Say which with --dtype uint8 or int8."
+        )
+    return bool(by_stamp or (not by_imod and has_range and header.dmin >= 0 and header.dmax > 127))
+
+
+def _affine(header: Any, ndim: int) -> Any:
+    world = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
+    world = world if sorted(world) == [0, 1, 2] else [0, 1, 2]
+    counts = [max(int(header[name]), 1) for name in ("mx", "my", "mz")]
+    spacing = np.array([size / n or 1 for size, n in zip(header.cella.item(), counts, strict=True)])
+    stored = np.argsort(world)  # for x, y and z: 0 for columns, 1 for rows, 2 for sections
+    origin = np.array(header.origin.item())
+    if not origin.any():
+        origin = spacing * np.take([header.nxstart, header.nystart, header.nzstart], stored)
+    return spaced(max(ndim, 3), (max(ndim, 3) - 1 - stored).tolist(), spacing, origin)[
+        :, -ndim - 1 :
+    ]

@@ -1,0 +1,62 @@
+"""Classic netCDF, in its three versions."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...._errors import InputError, require
+from ...source import LazySource, Source, is_grid
+from ..conventions import cf
+from ..conventions.axes import labels_by_name
+from ..conventions.options import ReadOptions
+
+
+class _Variable(LazySource):
+    def close(self) -> None:
+        if self.array.group().isopen():
+            self.array.group().close()
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    library = require("netCDF4", "netcdf", f"Reading {path}")
+    with contextlib.ExitStack() as on_error:
+        file = on_error.enter_context(library.Dataset(path))
+        file.set_auto_maskandscale(False)
+        if (held := path.stat().st_size) < (needed := _least_size(file)):
+            raise InputError(
+                f"{path} holds {held:,} bytes, but its variables need {needed:,}. It is truncated."
+            )
+        arrays = {name: array for name, array in file.variables.items() if is_grid(array)}
+        helpers = {*cf.helpers_of(map(_attributes, arrays.values())), *file.dimensions}
+        array = options.pick_dataset(path, arrays, [name for name in arrays if name not in helpers])
+        source = _Variable(array, str(path))
+        source.labels = labels_by_name(array.dimensions, source.shape)
+        likely = cf.NETCDF_FILLS.get(source.dtype.str[1:])
+        decoded = cf.decoded(source, _attributes(array), options, likely, exact=True)
+        on_error.pop_all()
+    return decoded
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    return {name: node.getncattr(name) for name in node.ncattrs()}
+
+
+def _least_size(file: Any) -> int:
+    """Of the header and the data. The library reads past the end of a file as zeros."""
+    count = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+
+    def item(value: Any) -> int:
+        size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+        return count + size + -size % 4
+
+    def attributes(node: Any) -> int:
+        return 4 + count + sum(item(k) + 4 + item(v) for k, v in _attributes(node).items())
+
+    size = 12 + 3 * count + sum(item(name) + count for name in file.dimensions) + attributes(file)
+    for name, array in file.variables.items():
+        size += item(name) + (2 + array.ndim) * count + attributes(array) + 4 + offset
+        size += int(array.size) * array.dtype.itemsize
+    return size

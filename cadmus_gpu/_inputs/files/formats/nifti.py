@@ -1,0 +1,33 @@
+"""NIfTI and Analyze. nibabel reads the header; the data behind it are read in boxes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...._errors import InputError, require
+from ...source import CHANNEL, COLOUR, SPACE, TIME, Source
+from ...views import Coding, Decoded, Picked, Transposed
+from ..conventions.options import ReadOptions
+from ..storage.streams import codec_of, maybe_compressed
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    """Axes and values as nibabel's `get_fdata` gives them."""
+    image = require("nibabel", "nifti", f"Reading {path}").load(path)
+    proxy = image.dataobj
+    if not hasattr(proxy, "file_like") or not hasattr(image, "affine"):
+        raise InputError(f"{path} is a {type(image).__name__}, not a NIfTI volume.")
+    data, shape, dtype = Path(proxy.file_like), tuple(proxy.shape[::-1]), np.dtype(proxy.dtype)
+    # The fifth axis counts components.
+    labels = (3 * SPACE + TIME + CHANNEL + 2 * SPACE)[: len(shape)]
+    if dtype.names:
+        shape, dtype, labels = (*shape, len(dtype.names)), dtype[0], COLOUR + labels
+    source: Source = Transposed(maybe_compressed(data, codec_of(data), proxy.offset, shape, dtype))
+    source.labels, source.affine = labels, np.zeros((3, len(shape) + 1))
+    space = [axis for axis, label in enumerate(labels) if label == SPACE][:3]
+    source.affine[:, [*space, -1]] = image.affine[:3, [*range(len(space)), 3]]
+    while len(source.labels.lstrip(COLOUR)) > 5 and source.shape[-1] == 1:
+        source = Picked(source, len(source.shape) - 1, 0)
+    if (proxy.slope, proxy.inter) == (1, 0):
+        return source
+    return Decoded(source, Coding(scale=np.float64(proxy.slope), offset=np.float64(proxy.inter)))

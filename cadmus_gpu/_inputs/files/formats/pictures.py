@@ -1,0 +1,84 @@
+"""PNG, JPEG and BMP, and Pillow's images in memory."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...._errors import InputError, require
+from ...source import COLOUR, SPACE, ArraySource, Source
+from ..conventions.options import ReadOptions
+from ..storage.binary import DEFLATE_RATIO, check_promise
+from ..storage.pages import Pages, Painted
+
+
+def open_png(path: Path, options: ReadOptions) -> Source:
+    return _open(path, options, "Png")
+
+
+def open_jpeg(path: Path, options: ReadOptions) -> Source:
+    return _open(path, options, "Jpeg")
+
+
+def open_bmp(path: Path, options: ReadOptions) -> Source:
+    return _open(path, options, "Bmp")
+
+
+def _open(path: Path, options: ReadOptions, kind: str) -> Source:
+    """By the format's own class, since `Image.open` refuses large images."""
+    opened = getattr(
+        require(f"PIL.{kind}ImagePlugin", "images", f"Reading {path}"), f"{kind}ImageFile"
+    )
+    with opened(path) as image:
+        (width, height), mode, bands = image.size, image.mode, len(image.getbands())
+        stored, palette = str(image.tile[0][3]), _palette_of(image)
+        if getattr(image, "n_frames", 1) > 1:
+            raise InputError(
+                f"{path} is an animation of {image.n_frames} frames. Save them as separate slices."
+            )
+    deep = kind == "Png" and ";16" in stored
+    if deep and stored.startswith("LA"):  # Pillow calls that RGBA
+        bands = 2
+    dtype = np.dtype(np.uint16 if deep else bool if mode == "1" else np.uint8)
+    # JPEG and run lengths expand data no more than deflate does.
+    packed = 8 if mode in ("1", "P") or stored.startswith("L;") else 1
+    size = path.stat().st_size
+    check_promise(path, size, (height, width), np.dtype(np.uint8), DEFLATE_RATIO * packed)
+
+    def decode(_: int) -> Any:
+        with opened(path) as image:
+            image.verify()  # decoding ignores checksums
+        if deep and bands > 1:  # Pillow would keep only 8 bits of each
+            codecs = require("imagecodecs", "images", f"Reading {path}")
+            return codecs.png_decode(path.read_bytes())[..., :bands]
+        with opened(path) as image:
+            return np.asarray(image)
+
+    shape = (height, width, bands) if bands > 1 else (height, width)
+    return _described(Pages(str(path), (), shape, dtype, decode), palette, options)
+
+
+def from_image(image: Any, name: str, options: ReadOptions) -> Source:
+    if getattr(image, "n_frames", 1) > 1:
+        raise InputError(
+            f"{name} has {image.n_frames} frames. Pass its path, or a copy of one frame."
+        )
+    if image.mode in ("PA", "YCbCr", "HSV", "LAB", "CMYK"):
+        image = image.convert("RGBA" if image.mode == "PA" else "RGB")
+    return _described(ArraySource(np.asarray(image), name), _palette_of(image), options)
+
+
+def _palette_of(image: Any) -> Any:
+    """256 rows of red, green and blue, without decoding the image."""
+    if image.mode != "P":
+        return None
+    order, data = image.palette.getdata()
+    rows = np.frombuffer(bytes(data), np.uint8).reshape(-1, len(order.partition(";")[0]))
+    palette = np.zeros((256, 3), np.uint8)
+    palette[: len(rows)] = rows[:256, [order.index(colour) for colour in "RGB"]]
+    return palette
+
+
+def _described(source: Source, palette: Any, options: ReadOptions) -> Source:
+    source.labels = (SPACE + SPACE + COLOUR)[: len(source.shape)]
+    return source if palette is None or options.palette == "indices" else Painted(source, palette)

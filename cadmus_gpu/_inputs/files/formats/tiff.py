@@ -1,0 +1,166 @@
+"""TIFF stacks, with the axes that ImageJ and OME give them."""
+
+import contextlib
+import logging
+import math
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...._errors import InputError, require
+from ...source import CHANNEL, COLOUR, SPACE, TIME, Source, spaced
+from ...views import Coding, Decoded
+from ..conventions.options import ReadOptions
+from ..storage.binary import ANY_RATIO, DEFLATE_RATIO, RawSource, check_promise
+from ..storage.pages import Pages, Painted, is_grey
+
+#: tifffile's letters. Any other counts something like channels: tiles, angles, lifetimes.
+_LABELS = {"T": TIME, "S": COLOUR} | dict.fromkeys("XYZIQ", SPACE)
+#: By compression: the most that it can expand data. None, LZW, deflate twice, and PackBits.
+_RATIOS = {1: 1, 5: 4096, 8: DEFLATE_RATIO, 32946: DEFLATE_RATIO, 32773: 128}
+_PALETTE, _GDAL_NODATA = 3, 42113
+
+_own = threading.local()
+
+
+def _note_complaint(record: logging.LogRecord) -> bool:
+    """A filter, which lets through only what threads log outside `_strict_tifffile`."""
+    if (complaints := getattr(_own, "complaints", None)) is not None:
+        complaints.append(record)
+    return complaints is None
+
+
+@contextlib.contextmanager
+def _strict_tifffile(path: Path) -> Iterator[None]:
+    """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
+    complaints: list[logging.LogRecord] = []
+    logging.getLogger("tifffile").addFilter(_note_complaint)
+    _own.complaints = complaints
+    try:
+        yield
+    finally:
+        _own.complaints = None
+    for record in complaints:
+        if record.levelno >= logging.ERROR or "offset" in record.getMessage():
+            raise InputError(f"{path} is truncated or damaged: {record.getMessage()[:160]}")
+
+
+def files_of_series(path: Path) -> set[str]:
+    """The names of the files that hold the image of an OME-TIFF."""
+    with require("tifffile", "images", f"Reading {path}").TiffFile(path) as file:
+        described = (file.ome_metadata or "") if file.is_ome else ""
+    return set(re.findall(r'FileName="([^"]*)"', described))
+
+
+def open_grid(path: Path, options: ReadOptions, alone: bool = False) -> Source:
+    """With `alone`, an OME-TIFF does not bring in the other files of its series."""
+    tifffile = require("tifffile", "images", f"Reading {path}")
+    flags = {"is_ome": False} if alone and len(files_of_series(path)) > 1 else {}
+    with contextlib.ExitStack() as on_error, _strict_tifffile(path):
+        file = on_error.enter_context(tifffile.TiffFile(path, **flags))
+        len(file.pages)  # follows the chain of pages to its end
+        group = _choose(file, path, options)
+        source, page = _stored(file, group, path), group[0].keyframe
+        axes = group[0].axes if len(group) == 1 else "Z" + group[0].axes
+        source.labels = "".join(_LABELS.get(letter, CHANNEL) for letter in axes)
+        source.affine = _affine(file, page, axes)
+        is_raw = isinstance(source, RawSource)
+        if (tag := page.tags.get(_GDAL_NODATA)) and tag.value.strip():
+            source = Decoded(source, Coding(fills=[float(tag.value.replace(",", "."))]))
+        if page.photometric == _PALETTE and page.colormap is not None:
+            source = _with_palette(source, file, page, options)
+        if not is_raw:
+            on_error.pop_all()
+    return source
+
+
+def _choose(file: Any, path: Path, options: ReadOptions) -> list[Any]:
+    """One series; or all, if they are single pages that a program wrote one by one."""
+    group = file.series
+    if not group:
+        raise InputError(f"{path} holds no image. It is truncated.")
+    alike = len({(series.shape, series.dtype) for series in group}) == 1 and len(group[0]) == 1
+    if alike and options.dataset is None and not file.is_ome:
+        return group
+    named = {str(i): series for i, series in enumerate(group)}
+    levels = {f"{i}/{j}": level for i, s in named.items() for j, level in enumerate(s.levels)}
+    return [options.pick_dataset(path, named | levels, list(named))]
+
+
+def _stored(file: Any, group: list[Any], path: Path) -> Source:
+    shape = group[0].shape if len(group) == 1 else (len(group), *group[0].shape)
+    dtype, pages = group[0].dtype, [page for series in group for page in series]
+    if None in pages:
+        raise InputError(f"{path} lacks some of its pages. It is truncated, or a file is missing.")
+    if len(group) == 1 and pages[0].parent is file and group[0].dataoffset is not None:
+        return RawSource(path, group[0].dataoffset, shape, dtype.newbyteorder(file.byteorder))
+    for page in pages:
+        size, first = page.parent.filehandle.size, page.keyframe
+        if max(np.add(page.dataoffsets, page.databytecounts)) > size:
+            raise InputError(f"{path} lacks the data of some of its pages. It is truncated.")
+        ratio = _RATIOS.get(first.compression, ANY_RATIO) if all(page.databytecounts) else ANY_RATIO
+        packed = -(-8 * dtype.itemsize // int(np.min(first.bitspersample)))
+        packed *= 3 if first.is_subsampled else 1
+        check_promise(path, sum(page.databytecounts) or size, first.shape, dtype, ratio * packed)
+    lead = next((n for n in range(len(shape)) if math.prod(shape[:n]) == len(pages)), None)
+    if lead is None:
+        raise InputError(f"{path} has {len(pages)} pages, which do not fit the shape it declares.")
+
+    is_one_file = all(page.parent is file for page in pages)
+    file.filehandle.set_lock(True)
+
+    def decode(number: int) -> Any:
+        if is_one_file:  # tifffile's own threads share the strips or tiles of a single page
+            return pages[number].asarray(maxworkers=1 if len(pages) > 1 else None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*closed file")  # tifffile opens it again
+            return pages[number].asarray()
+
+    source = Pages(str(path), shape[:lead], shape[lead:], dtype, decode, file.close)
+    source.concurrent = is_one_file
+    return source
+
+
+def _with_palette(source: Source, file: Any, page: Any, options: ReadOptions) -> Source:
+    """A palette of colours is mostly a way to show measured values, which are the indices."""
+    palette = page.colormap.T
+    if not (palette % 256).any() or not (palette % 257).any():
+        palette = palette >> 8
+    palette = palette.astype(np.uint8 if palette.max() < 256 else np.uint16)
+    if options.palette == "indices":
+        return source
+    if options.palette == "colours" or options.channel is not None:
+        return Painted(source, palette)
+    used = palette if is_grey(palette) or file.is_imagej else palette[np.unique(page.asarray())]
+    if not is_grey(used):
+        source.guesses.append(
+            f"{source.name} has a palette of colours; its indices are taken as the values. "
+            "Confirm with --palette indices, or choose a colour with --channel."
+        )
+        return source
+    if not np.array_equal(palette[:, 0], np.arange(len(palette))):
+        source.guesses.append(
+            f"The greys in the palette of {source.name} are taken as its values. "
+            "Say which with --palette colours or --palette indices."
+        )
+    return Painted(source, palette)
+
+
+def _affine(file: Any, page: Any, axes: str) -> Any:
+    """Only OME and ImageJ are trusted to mean their sizes."""
+    sizes: dict[str, Any] = {}
+    if file.is_ome:
+        sizes = dict(re.findall(r'PhysicalSize([XYZ])="([\d.eE+-]+)"', file.ome_metadata)[::-1])
+    elif file.is_imagej and all(page.resolution):
+        sizes = {letter: 1 / size for letter, size in zip("XY", page.resolution, strict=True)}
+        sizes["Z"] = (file.imagej_metadata or {}).get("spacing", 1)
+    letters = [letter for letter in "XYZ" if letter in axes]
+    if not sizes:
+        return None
+    spacing = [float(sizes.get(letter, 1)) for letter in letters]
+    return spaced(len(axes), list(map(axes.index, letters)), spacing)

@@ -1,0 +1,74 @@
+"""What VTK's two kinds of file share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...._errors import InputError, require
+
+#: Arrays that say which points or cells hold no value.
+GHOSTS, VALID = "vtkGhostType", "vtkValidPointMask"
+_HIDDEN_POINT, _HIDDEN_CELL = 2, 32
+
+
+def module(name: str, path: Path) -> Any:
+    return require(f"vtkmodules.{name}", "vtk", f"Reading {path}")
+
+
+@contextlib.contextmanager
+def raising(path: Path, expected: str) -> Iterator[None]:
+    """VTK prints its errors and carries on."""
+    core = module("vtkCommonCore", path)
+    log, previous = core.vtkStringOutputWindow(), core.vtkOutputWindow.GetInstance()
+    core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
+    core.vtkOutputWindow.SetInstance(log)
+    try:
+        yield
+    finally:
+        core.vtkOutputWindow.SetInstance(previous)
+        core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_INFO)
+    said = log.GetOutput()
+    if "ERROR" in said or "Error reading" in said:
+        cause = said.strip().splitlines()[1].rpartition("): ")[2][:160]
+        raise InputError(f"{path} is truncated or is not {expected}: {cause}")
+
+
+def values_of(grid: Any, name: str, on_cells: bool, path: Path) -> Any:
+    """With the axes z, y, x and component, and masked where VTK would show nothing."""
+    to_numpy, extent = module("util.numpy_support", path).vtk_to_numpy, grid.GetExtent()
+    points = [high - low + 1 for low, high in zip(extent[::2], extent[1::2], strict=True)][::-1]
+
+    def array(name: str, on_cells: bool) -> Any:
+        found = (grid.GetCellData() if on_cells else grid.GetPointData()).GetArray(name)
+        shape = [max(n - 1, 1) for n in points] if on_cells else points
+        if found is not None and found.GetNumberOfTuples() != np.prod(shape):
+            raise InputError(f"{name} in {path} does not have a value for each place in its grid.")
+        return None if found is None else to_numpy(found).reshape(*shape, -1)
+
+    values = array(name, on_cells)
+    if values is None:
+        raise InputError(f"{name} in {path} is not an array of numbers.")
+    hidden = np.zeros((*points, 1), bool)
+    if (ghosts := array(GHOSTS, False)) is not None:
+        hidden |= ghosts & _HIDDEN_POINT > 0
+    if (valid := array(VALID, False)) is not None:
+        hidden |= valid == 0
+    for axis in range(3) if on_cells else ():  # a cell is hidden with any of its points
+        if points[axis] > 1:
+            hidden = np.delete(hidden, 0, axis) | np.delete(hidden, -1, axis)
+    if on_cells and (ghosts := array(GHOSTS, True)) is not None:
+        hidden |= ghosts & _HIDDEN_CELL > 0
+    if name in (GHOSTS, VALID) or not hidden.any():
+        return values
+    return np.ma.MaskedArray(values, np.broadcast_to(hidden, values.shape).copy())
+
+
+def affine_of(image: Any, first: Any, on_cells: bool) -> Any:
+    """For the axes of `values_of`. `first` is the extent's start, and a cell lies at its centre."""
+    turn = [[image.GetDirectionMatrix().GetElement(i, j) for j in range(3)] for i in range(3)]
+    steps = np.multiply(turn, image.GetSpacing())
+    origin = image.GetOrigin() + steps @ np.add(first, 0.5 if on_cells else 0)
+    return np.column_stack([steps[:, ::-1], np.zeros(3), origin])

@@ -1,0 +1,64 @@
+"""VTK's legacy files of structured points, rectilinear grids and structured grids."""
+
+import math
+import mmap
+import re
+from pathlib import Path
+
+from ...._errors import InputError, UnreadableError
+from ...source import COLOUR, SPACE, ArraySource, Source
+from ..conventions.options import ReadOptions
+from . import vtk_grids
+from .vtk_grids import GHOSTS, VALID
+
+_GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
+#: Lines that declare a number of values: as the product of their numbers.
+_COUNTS = re.compile(
+    rb"^(?:(?:DIMENSIONS|POINT_DATA|CELL_DATA|POINTS|[XYZ]_COORDINATES|FIELD \S+|SCALARS \S+ \w+)"
+    rb"((?: +\d+)+)|\S+( \d+ \d+) (?:unsigned_)?(?:char|short|int|long|float|double|vtk\w+)\s)",
+    re.MULTILINE | re.IGNORECASE,
+)
+
+
+def open_grid(path: Path, options: ReadOptions) -> Source:
+    """With the axes z, y, x."""
+    _check_text(path)
+    reader = vtk_grids.module("vtkIOLegacy", path).vtkDataSetReader()
+    reader.SetFileName(str(path))
+    for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "Fields"):
+        getattr(reader, f"ReadAll{kind}On")()
+    with vtk_grids.raising(path, "a VTK grid"):
+        reader.Update()
+    grid = reader.GetOutput()
+    arrays = {
+        data.GetArrayName(i): (data.GetArrayName(i), on_cells)
+        for on_cells, data in ((True, grid.GetCellData()), (False, grid.GetPointData()))
+        for i in range(data.GetNumberOfArrays())
+    }
+    name, on_cells = options.pick_dataset(
+        path, arrays, [n for n in arrays if n not in (GHOSTS, VALID)]
+    )
+    source = ArraySource(vtk_grids.values_of(grid, name, on_cells, path).copy(), str(path))
+    source.labels = 3 * SPACE + COLOUR
+    if grid.IsA("vtkImageData"):
+        source.affine = vtk_grids.affine_of(grid, grid.GetExtent()[::2], on_cells)
+    return source
+
+
+def _check_text(path: Path) -> None:
+    """VTK would allocate whatever is declared."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        size, counts = len(text), _COUNTS.findall(text)
+        kind = re.search(rb"^\s*DATASET\s+(\w+)", text[:2048], re.MULTILINE | re.IGNORECASE)
+    if kind is None:
+        raise UnreadableError(f"{path} has no DATASET line. It is truncated, or not a VTK file.")
+    if kind[1].decode().upper() not in _GRIDS:
+        raise InputError(
+            f"{path} holds {kind[1].decode()[:30]}, not a grid. A mesh needs persistence_of_mesh."
+        )
+    for numbers in counts:
+        if (count := math.prod(map(int, b"".join(numbers).split()))) > 8 * size:
+            raise InputError(
+                f"{path} declares {count:,} values in {size:,} bytes. "
+                "It is truncated, or its header is wrong."
+            )

@@ -1,0 +1,161 @@
+"""Choosing the reader for a grid, and holding every reader to the same manners."""
+
+import contextlib
+import math
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..._errors import InputError, UnreadableError, blamed_on, shape_text
+from ..source import Box, Source
+from ..views import Remasked, View
+from .conventions import signatures
+from .conventions.axes import arranged
+from .conventions.options import ReadOptions, flag
+from .formats import (
+    dicom,
+    dipha,
+    fits,
+    folders,
+    hdf5,
+    matlab,
+    metaimage,
+    mrc,
+    netcdf,
+    nifti,
+    npy,
+    nrrd,
+    perseus,
+    pictures,
+    raw,
+    text,
+    tiff,
+    vti,
+    vtk_legacy,
+    zarr,
+)
+
+#: About 26,000 cubed. A sparse format can declare any shape, and a larger one is taken for damage.
+MOST_FILE_VOXELS = 1 << 44
+_FOR_ALL = "format channel time axes missing"
+_FOR_TABLES = "delimiter decimal header labels table"
+
+
+class Format(NamedTuple):
+    open: Callable[[Path, ReadOptions], Source]
+    extensions: str
+    options: str = ""
+
+
+def _open_container(path: Path, options: ReadOptions) -> Source:
+    """Both kinds of netCDF go by the same names."""
+    is_classic = signatures.format_by_content(path) == "netcdf"
+    return (netcdf if is_classic else hdf5).open_grid(path, options)
+
+
+FORMATS = {
+    "raw": Format(raw.open_grid, ".raw", "shape dtype byte_order header_bytes"),
+    "npy": Format(npy.open_npy, ".npy"),
+    "npz": Format(npy.open_npz, ".npz", "dataset"),
+    "hdf5": Format(_open_container, ".h5 .hdf5 .hdf .he5 .nc .nc4 .nxs", "dataset"),
+    "netcdf": Format(_open_container, ".cdf", "dataset"),
+    "zarr": Format(zarr.open_grid, ".zarr", "dataset"),
+    "mat": Format(matlab.open_grid, ".mat", "dataset"),
+    "tiff": Format(tiff.open_grid, ".tif .tiff", "dataset palette"),
+    "png": Format(pictures.open_png, ".png", "palette"),
+    "jpeg": Format(pictures.open_jpeg, ".jpg .jpeg"),
+    "bmp": Format(pictures.open_bmp, ".bmp", "palette"),
+    "slices": Format(folders.open_grid, "", "pattern order palette"),
+    "dicom": Format(dicom.open_grid, ".dcm .dicom .ima", "dataset pattern"),
+    "nrrd": Format(nrrd.open_grid, ".nrrd .nhdr"),
+    "nifti": Format(nifti.open_grid, ".nii .nii.gz .hdr .img .hdr.gz .img.gz"),
+    "metaimage": Format(metaimage.open_grid, ".mha .mhd"),
+    "mrc": Format(mrc.open_grid, ".mrc .mrcs .map .rec .ccp4 .mrc.gz .map.gz", "dtype"),
+    "fits": Format(fits.open_grid, ".fits .fit .fts .fits.gz .fits.fz", "dataset"),
+    "vti": Format(vti.open_grid, ".vti", "dataset"),
+    "vtk": Format(vtk_legacy.open_grid, ".vtk", "dataset"),
+    "dipha": Format(dipha.open_grid, ".complex .dipha"),
+    "perseus": Format(perseus.open_grid, ".perseus .pers .cub", "decimal"),
+    "text": Format(text.open_grid, ".csv .tsv .dat", _FOR_TABLES),
+    "txt": Format(perseus.open_text_or_grid, ".txt", _FOR_TABLES),
+}
+
+
+class _FileSource(View):
+    """Errors name the file, and threads take turns unless the reader is safe for several."""
+
+    def __init__(self, base: Source) -> None:
+        super().__init__(base)
+        self._lock = contextlib.nullcontext() if base.concurrent else threading.Lock()
+
+    def read(self, box: Box) -> Any:
+        with blamed_on(self.name), self._lock:
+            return super().read(box)
+
+
+def extension_of(path: Path) -> tuple[str, str] | None:
+    """The format that a name stands for, and the extension that says so."""
+    for name, format in FORMATS.items():
+        for extension in format.extensions.split():
+            if path.name.lower().endswith(extension):
+                return name, extension
+    return None
+
+
+def format_of(path: Path, options: ReadOptions) -> str:
+    if options.format is not None:
+        if options.format not in FORMATS:
+            raise InputError(
+                f"--format must be one of {', '.join(FORMATS)}; got {options.format!r}."
+            )
+        return options.format
+    if path.is_dir():
+        if zarr.is_store(path):
+            return "zarr"
+        return "dicom" if dicom.is_series(path, options) else "slices"
+    named = extension_of(path)
+    if options.shape is not None and (options.dtype or named is None or named[1] == ".dat"):
+        return "raw"
+    if found := named[0] if named else signatures.format_by_content(path):
+        return found
+    raise InputError(
+        signatures.what_else(path, None)
+        or f"The name {path} does not tell the format. Give a --format: {', '.join(FORMATS)}."
+    )
+
+
+def open_grid(given: str | os.PathLike[str], options: ReadOptions) -> Source:
+    path = Path(given)
+    with blamed_on(path):
+        if not path.stat().st_size and not path.is_dir():
+            raise InputError(f"{path} is an empty file.")
+        name = format_of(path, options)
+    for option in set(options.names()) - {*_FOR_ALL.split(), *FORMATS[name].options.split()}:
+        if getattr(options, option) is not None:
+            raise InputError(f"{flag(option)} does not apply to {path}, whose format is {name}.")
+    try:
+        with blamed_on(path):
+            source = FORMATS[name].open(path, options)
+    except UnreadableError as error:
+        if cause := signatures.what_else(path, name):
+            raise InputError(cause) from error
+        raise
+    try:
+        if math.prod(source.shape) > MOST_FILE_VOXELS:
+            shape = shape_text(source.shape)
+            raise InputError(f"{path} declares the shape {shape}, over the limit of 2^44 voxels.")
+        # A folder has picked the channel of each slice, since they may differ in having one.
+        return _FileSource(as_asked(source, options, arrange=name != "slices"))
+    except InputError:
+        source.close()
+        raise
+
+
+def as_asked(source: Source, options: ReadOptions, arrange: bool = True) -> Source:
+    """Apply the options that hold for every format."""
+    if arrange:
+        source = arranged(source, options)
+    missing = options.missing_values()
+    return source if missing is None else Remasked(source, missing)

@@ -1,0 +1,1 @@
+"""How values lie in files: in rows, pages, chunks or one stream."""

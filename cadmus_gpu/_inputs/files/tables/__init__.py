@@ -1,0 +1,1 @@
+"""From text to numbers, and from lists of points to grids."""
