@@ -24,6 +24,11 @@ def default_threads(mine: frozenset[int], on_node: list[frozenset[int]]) -> int:
     return 1 if _is_loader_worker() else max(1, math.floor(share + 1e-6))
 
 
+def threads_for(asked: int | None) -> int:
+    """For a process that works alone."""
+    return asked or default_threads(cores := usable_cores(), [cores])
+
+
 def slurm_cores() -> int:
     """Those of this task, or 0."""
     return _setting("SLURM_CPUS_PER_TASK")

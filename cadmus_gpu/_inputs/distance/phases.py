@@ -1,0 +1,121 @@
+"""The two phases of a grid, a bit for each voxel, read as they are first needed."""
+
+import itertools
+import math
+import tempfile
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cadmus_kernels.jit import Array
+
+from ..._errors import InputError
+from ..._system.threads import Crew
+from ..source import Box, Source, box_shape
+
+#: Bricks have about these edges, from the slowest axis to the fastest, or else whole chunks.
+EDGES, MOST_VOXELS = (32, 256, 1024), 1 << 23
+#: More bits than these bytes hold go to a temporary file.
+MOST_BYTES = 1 << 29
+#: An array in memory of up to this size is checked whole at once.
+EAGER_VOXELS = 1 << 28
+
+
+class Phases:
+    """Thread-safe. `axes` are the source's for z, y and x; None stands for one of length 1."""
+
+    def __init__(self, source: Source, axes: Sequence[int | None], level: float | None) -> None:
+        self._source, self._axes, self._level = source, axes, level
+        self.shape = [1 if axis is None else source.shape[axis] for axis in axes]
+        shape = *self.shape[:2], -(-self.shape[2] // 64)
+        if math.prod(shape) * 8 <= MOST_BYTES:
+            self.words = np.zeros(shape, "<i8")
+        else:
+            with tempfile.TemporaryFile() as file:
+                self.words = np.asarray(np.memmap(file, "<i8", "w+", shape=shape))
+        self._edges = self._brick()
+        self._loaded: set[tuple[int, ...]] = set()
+        self._locks: dict[Any, threading.Lock] = {}
+        #: The phases that have been met; and without a level, the value that stands for phase 1.
+        self._met: set[bool] = set()
+        self._solid: dict[str, Any] = {}
+
+    def _brick(self) -> list[int]:
+        chunks = [1 if axis is None else self._source.chunks[axis] for axis in self._axes]
+        chunks[2] = math.lcm(chunks[2], 8)
+        wanted = EDGES[::-1] if self._source.fortran else EDGES
+        edges = [min(-(-n // c) * c, m) for n, c, m in zip(wanted, chunks, self.shape, strict=True)]
+        for axis, chunk in enumerate(chunks):
+            room = MOST_VOXELS * edges[axis] // math.prod(edges)
+            edges[axis] = min(edges[axis], max(room // chunk, 1) * chunk)
+        return edges
+
+    def check(self, threads: int) -> None:
+        """Read until both phases are met; and all, if that is cheap or must go in order."""
+        source, bricks = (
+            self._source,
+            np.ndindex(*np.ceil(np.divide(self.shape, self._edges)).astype(int)),
+        )
+        if source.resident and math.prod(self.shape) <= EAGER_VOXELS:
+            with Crew(threads) as crew:
+                crew.for_each(bricks, self._load, crew.hands_for(math.prod(self.shape), 1 << 20))
+        for brick in bricks:
+            if len(self._met) == 2 and source.concurrent:
+                break
+            self._load(brick)
+        if len(self._met) < 2:
+            rule = "not zero" if self._level is None else f"at least {self._level:g}"
+            raise InputError(
+                f"{source.name} has only one phase: {'all' if True in self._met else 'none'} of "
+                f"its voxels are {rule}. Choose a level (--level) between its values."
+            )
+
+    def need(self, layers: Sequence[Array]) -> None:
+        """Load the voxels that have one of these coordinates on each axis."""
+        along = (
+            np.unique(at // edge).tolist() for at, edge in zip(layers, self._edges, strict=True)
+        )
+        missing = [brick for brick in itertools.product(*along) if brick not in self._loaded]
+        for brick in missing:  # first those that no other thread is at
+            if brick not in self._locks:
+                self._load(brick)
+        for brick in missing:
+            self._load(brick)
+
+    def _load(self, brick: tuple[int, ...]) -> None:
+        with self._locks.setdefault(brick, threading.Lock()):
+            if brick in self._loaded:
+                return
+            ends = zip(brick, self._edges, self.shape, strict=True)
+            z, y, x = box = tuple(slice(i * n, min(i * n + n, length)) for i, n, length in ends)
+            flags = self._flags(box)
+            if self._source.fortran:  # a plane at a time stays in cache
+                flags = np.stack([flags[:, row].copy() for row in range(flags.shape[1])], axis=1)
+            packed = np.packbits(flags, axis=2, bitorder="little")
+            self.words.view(np.uint8)[z, y, x.start // 8 : -(-x.stop // 8)] = packed
+            self._met |= {bool(flags.any()), bool(flags.all())}
+            self._loaded.add(brick)
+
+    def _flags(self, box: Box) -> Any:
+        source, level, spans = self._source, self._level, dict(zip(self._axes, box, strict=True))
+        values = source.read(tuple(spans.get(a, slice(0, 1)) for a in range(len(source.shape))))
+        if np.ma.is_masked(values) or (values.dtype.kind == "f" and np.isnan(values).any()):
+            raise InputError(
+                f"{source.name} has voxels that are NaN or missing, and so in neither phase. Fill "
+                "them, or keep a file's fill values with --missing none."
+            )
+        values = np.ma.getdata(values).reshape(box_shape(box))
+        if level is not None:
+            is_whole = values.dtype.kind in "iu" and math.isfinite(level)
+            return values >= (math.ceil(level) if is_whole else level)
+        flags = values if values.dtype == bool else values != 0
+        if flags is not values and flags.any():
+            solid = self._solid.setdefault("value", values.max() or values.min())
+            if (others := flags & (values != solid)).any():
+                raise InputError(
+                    f"{source.name} has grey values, such as {solid!s} and {values[others][0]!s}. "
+                    "Give the level (--level) from which a voxel is inside."
+                )
+        return flags
