@@ -127,6 +127,8 @@ class Field:
     def record_options(self) -> dict[str, Any]:
         """The options that shape the diagram, as a result stores them."""
         options = self.options.record("construction", "nan", "threshold")
+        if self.part.recipe:
+            options["signed_distance"] = self.part.recipe
         return {**options, "periodic": list(self.periodic), "exclude": self.exclude is not None}
 
     def layout(self, shape: tuple[int, ...]) -> Layout:

@@ -8,6 +8,7 @@ from typing import Any
 from .._errors import InputError, warn
 from .._system.gpus import is_on_gpu
 from .arrays import aligned, from_array, is_instance
+from .distance.lazy import LazyArray
 from .files import registry
 from .files.conventions.options import ReadOptions
 from .files.formats import pictures
@@ -24,6 +25,8 @@ def open_source(
 ) -> Source:
     if isinstance(given, Source):
         return given
+    if isinstance(given, LazyArray) and not read:
+        return given._source
     if is_instance(given, "PIL.Image", "Image"):
         if not (path := _unread_file(given)):
             options = ReadOptions.of(read)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, shape_text
+from .geometry import Geometry
 
 Box = tuple[slice, ...]
 #: The labels of axes.
@@ -36,10 +37,10 @@ class Source:
     fill_values: tuple[float, ...] = ()
     #: The axes that a file declares to wrap around.
     periodic_axes: tuple[int, ...] = ()
-    #: (3, ndim + 1): from a voxel's index and a 1 to its x, y and z, if a file tells them.
-    affine: Any = None
-    #: The signs that turn those towards a patient's right, front and head, as NIfTI has them.
-    to_ras: tuple[int, ...] = (1, 1, 1)
+    #: Where its voxels lie, if a file tells.
+    geometry: Geometry | None = None
+    #: For a signed distance: the arguments that make it again.
+    recipe: dict[str, Any] | None = None
 
     def __init__(
         self, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
@@ -144,13 +145,20 @@ def is_grid(node: Any) -> bool:
     return bool(getattr(node, "shape", None)) and kind in "biufc"
 
 
-def spaced(ndim: int, xyz: Sequence[int], spacing: Any, origin: Any = ()) -> Any:
-    """The affine of a grid whose axes `xyz` run along x, y and z."""
-    affine = np.zeros((3, ndim + 1))
-    for world, (axis, step) in enumerate(zip(xyz[:3], spacing, strict=False)):
-        affine[world, axis] = step
-    affine[: len(origin), -1] = origin[:3]
-    return affine
+def steps_for(spacing: Any, source: Source) -> list[float]:
+    """From one step for all axes, one for each, or one for each that is longer than 1."""
+    long = [axis for axis, n in enumerate(source.shape) if n > 1]
+    try:
+        given, steps = np.array(spacing, np.float64), np.ones(len(source.shape))
+        steps[long if given.size == len(long) != len(steps) else slice(None)] = given
+    except (TypeError, ValueError):
+        steps = np.zeros(1)
+    if not ((steps > 0) & (steps < np.inf)).all():
+        raise InputError(
+            f"spacing (--spacing) must be a positive number, or one for each axis of "
+            f"{source.name}, which is {shape_text(source.shape)}; got {spacing!r}."
+        )
+    return steps.tolist()
 
 
 def box_shape(box: Box) -> tuple[int, ...]:

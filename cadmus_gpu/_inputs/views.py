@@ -18,7 +18,7 @@ class View(Source):
         super().__init__(base.name, base.shape, base.dtype, base.chunks)
         self.base = base
         self.resident, self.fill_values = base.resident, base.fill_values
-        self.periodic_axes, self.affine, self.to_ras = base.periodic_axes, base.affine, base.to_ras
+        self.periodic_axes, self.geometry = base.periodic_axes, base.geometry
         self.labels, self.guesses = base.labels, base.guesses
         self.concurrent, self.fortran = base.concurrent, base.fortran
 
@@ -68,8 +68,7 @@ class Picked(View):
         self.shape, self.chunks = ((*n[:axis], *n[axis + 1 :]) for n in (base.shape, base.chunks))
         self.labels = base.labels[:axis] + base.labels[axis + 1 :]
         self.periodic_axes = tuple(a - (a > axis) for a in base.periodic_axes if a != axis)
-        if base.affine is not None:
-            self.affine = np.delete(base.affine, axis, axis=1)
+        self.geometry = base.geometry and base.geometry.without(axis, index)
 
     def read(self, box: Box) -> Any:
         full = (*box[: self._axis], slice(self._index, self._index + 1), *box[self._axis :])
@@ -81,7 +80,7 @@ class Reshaped(View):
 
     def __init__(self, base: Source, shape: tuple[int, ...]) -> None:
         super().__init__(base)
-        self.shape, self.chunks = shape, (1,) * len(shape)
+        self.shape, self.chunks, self.geometry = shape, (1,) * len(shape), None
         self.xp, self.gpu, self.here = base.xp, base.gpu, base.here
 
     def read(self, box: Box) -> Any:

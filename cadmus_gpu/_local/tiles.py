@@ -117,6 +117,8 @@ def pieces_of(field: Field, box: Box) -> list[Box]:
     sources = [source for source in (field.source, field.exclude) if source]
     spans, edges = [[span] for span in box], list(box_shape(box))
     for axis in sorted(range(len(box)), reverse=field.source.fortran):
+        if math.prod(edges) <= 2 * PIECE_VOXELS:
+            break
         own = field.source_axes[axis]
         chunk = max(source.chunks[own] for source in sources)
         step = max(PIECE_VOXELS * edges[axis] // math.prod(edges) // chunk, 1) * chunk

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from cadmus_kernels.aside import aside
 
-from .._errors import shape_text
+from .._errors import InputError, shape_text
+from .._inputs.geometry import Geometry
 from . import files
 from .record import Record
 
@@ -35,10 +36,14 @@ class Diagram:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain types and arrays only, so that a pickle names no private module."""
-        return self._with_stats()._asdict()
+        state = self._with_stats()._asdict()
+        geometry = state.pop("geometry")
+        return state | ({"geometry": geometry.to_plain()} if geometry else {})
 
     def __setstate__(self, state: Any) -> None:
         is_version_1 = isinstance(state, tuple)
+        if not is_version_1 and "geometry" in state:
+            state = {**state, "geometry": Geometry.of_plain(state["geometry"])}
         self._record = state[1]["_record"] if is_version_1 else Record(**state)
         self._make_stats = None
 
@@ -51,6 +56,16 @@ class Diagram:
     def options(self) -> dict[str, Any]:
         """The options that the pairs depend on."""
         return self._record.options
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The step along each axis of the input, in `unit`. If it is uneven, the mean."""
+        return self._record.placed.spacing
+
+    @property
+    def unit(self) -> str | None:
+        """Such as "mm" or "um"; "voxel" if the input told no sizes; None if it named no unit."""
+        return self._record.placed.unit
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -90,6 +105,13 @@ class Diagram:
     def locations(self, dim: int) -> NDArray[np.int64]:
         """Shape (n, 2, ndim): the birth and death voxel of each row of `self[dim]`; -1 for none."""
         return self._record.unravel(self._record.voxels[self._checked(dim)])
+
+    def positions(self, dim: int) -> NDArray[np.float64]:
+        """Shape (n, 2, 3): `locations` as x, y and z in the input's own space; NaN for none."""
+        if "construction" not in self.options or not self.shape:
+            raise InputError("Only the diagram of a grid has positions. See locations.")
+        places = self.locations(dim)
+        return np.where(places[..., :1] < 0, np.nan, self._record.placed.positions(places))
 
     def longest(self, dim: int, count: int = 10) -> NDArray[np.int64]:
         """The rows of `self[dim]` with the `count` longest pairs, longest first."""

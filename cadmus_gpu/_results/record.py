@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import InputError
+from .._inputs.geometry import Geometry
 from .._options import choice
 
 ESSENTIAL = ("drop", "cap", "keep")
@@ -19,6 +20,7 @@ class Record(NamedTuple):
     options: dict[str, Any]
     stats: dict[str, Any]
     last_value: float | None = None  #: the value that enters the filtration last, if known
+    geometry: Geometry | None = None  #: the input's, if it had one
 
     @property
     def superlevel(self) -> bool:
@@ -28,6 +30,10 @@ class Record(NamedTuple):
     def sign(self) -> int:
         """Values times this rise along the filtration."""
         return -1 if self.superlevel else 1
+
+    @property
+    def placed(self) -> Geometry:
+        return self.geometry or Geometry.of_voxels(self.shape)
 
     def unravel(self, voxels: NDArray[np.int64]) -> NDArray[np.int64]:
         """Coordinates, along a new last axis."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .._inputs.geometry import Geometry
 from .._system import machine
 from .._system.threads import Crew
 from .record import Record
@@ -37,8 +38,7 @@ def pieces_of(record: Record) -> list[Piece]:
 
 def crew_for(stats: dict[str, Any]) -> Crew:
     """No more threads than the diagram was computed on."""
-    cores = machine.usable_cores()
-    most = min(machine.default_threads(cores, [cores]), MOST_THREADS)
+    most = min(machine.threads_for(None), MOST_THREADS)
     return Crew(min(stats.get("threads") or most, most))
 
 
@@ -51,7 +51,7 @@ def metadata(record: Record) -> str:
         "last_value": record.last_value,
         "stats": record.stats,
     }
-    return json.dumps(facts)
+    return json.dumps(facts | ({"geometry": record.geometry.to_plain()} if record.geometry else {}))
 
 
 def check_version(path: Path, version: int) -> None:
@@ -86,4 +86,5 @@ def record_of(path: Path, facts: dict[str, Any], dims: Any, values: Any, voxels:
         facts["options"],
         facts["stats"],
         facts["last_value"],
+        Geometry.of_plain(facts["geometry"]) if "geometry" in facts else None,
     )

@@ -13,6 +13,7 @@ from cadmus_kernels.jit import Array
 from .._errors import InputError, counted, warn
 from .._grid.field import Field
 from .._grid.stacks import Stack
+from .._inputs.geometry import Geometry
 from .._inputs.opening import is_path, open_mask, open_source, report
 from .._inputs.source import Source
 from .._inputs.stack import RepeatedSource, StackSource, stackable
@@ -33,8 +34,9 @@ def of_batch(
     exclude: Any = None,
     read: dict[str, Any] | None = None,
     names: Sequence[str] | None = None,
+    geometries: Sequence[Geometry | None] = (),
 ) -> list[Diagram]:
-    """`names` are for errors."""
+    """`names` are for errors. They and `geometries` are of images that were read from files."""
     images, exclude = untracked(images), untracked(exclude)
     if hasattr(images, "shape") or is_path(images):
         with gpus.around(images, exclude), contextlib.ExitStack() as files:
@@ -46,7 +48,8 @@ def of_batch(
 
             return of_batch(stack_on_device(images), options, exclude)
     names = names or [str(x) if is_path(x) else f"images[{i}]" for i, x in enumerate(images)]
-    images = [_loaded(image, name, read) for image, name in zip(images, names, strict=True)]
+    loaded = [_placed(image, name, read) for image, name in zip(images, names, strict=True)]
+    images, geometries = [pair[0] for pair in loaded], geometries or [pair[1] for pair in loaded]
     if exclude is not None:
         images = _masked(images, exclude, names)
     diagrams: dict[int, Diagram] = {}
@@ -56,19 +59,27 @@ def of_batch(
         diagrams.update(
             zip(group, _of_stack(field, [image.shape for image in members]), strict=True)
         )
-    return [diagrams[i] for i in range(len(images))]
+    return [_in_place(diagrams[i], geometry) for i, geometry in enumerate(geometries)]
 
 
-def _loaded(image: Any, name: str, read: dict[str, Any] | None = None) -> Array:
+def _in_place(diagram: Diagram, geometry: Geometry | None) -> Diagram:
+    return Diagram(diagram._record._replace(geometry=geometry)) if geometry else diagram
+
+
+def _loaded(image: Any, name: str) -> Array:
+    return _placed(image, name, None)[0]
+
+
+def _placed(image: Any, name: str, read: dict[str, Any] | None) -> tuple[Array, Geometry | None]:
     if type(image) is np.ndarray and not read:
-        return image
+        return image, None
     with contextlib.ExitStack() as files:
         source = on_host(open_source(image, name, files, read))
         if source.periodic_axes:
             raise InputError(f"{name} has periodic axes of its own. Pass it to persistence.")
         values = np.asanyarray(source.read_all())
     report(source.guesses, set())
-    return values
+    return values, source.geometry
 
 
 def _of_array(
@@ -86,7 +97,9 @@ def _of_array(
     mask = _mask_for(exclude, images, stack, files)
     diagrams = _of_stack(Stack(stack, options, mask), [stack.shape[1:]] * stack.shape[0])
     report(stack.guesses + ([] if mask is None else mask.guesses), set())
-    return diagrams
+    if not (placed := stack.geometry):
+        return diagrams
+    return [_in_place(diagram, placed.without(0, i)) for i, diagram in enumerate(diagrams)]
 
 
 def _mask_for(

@@ -12,6 +12,7 @@ from .._cells.mesh import lower_star_complex
 from .._errors import InputError, warn
 from .._grid.field import Field
 from .._inputs import insitu
+from .._inputs.geometry import Geometry
 from .._inputs.opening import open_mask, open_source, report
 from .._inputs.tensors import untracked
 from .._options import Options
@@ -77,7 +78,7 @@ def of_grid(
             report(theirs, told)
         if result.last_value is None and comm.rank == 0:
             warn(f"No voxel of {source.name} is left: all are missing or excluded.")
-        return _diagram(result, field.dims, source.shape, field.record_options())
+        return _diagram(result, field.dims, source.shape, field.record_options(), source.geometry)
 
     with gpus.around(values, exclude), contextlib.ExitStack() as files:
         return compute(files)
@@ -109,7 +110,15 @@ def of_mesh(
     return _diagram(result, cells.top + 1, (len(values),), options.record())
 
 
-def _diagram(result: Result, dims: int, shape: tuple[int, ...], options: dict[str, Any]) -> Diagram:
+def _diagram(
+    result: Result,
+    dims: int,
+    shape: tuple[int, ...],
+    options: dict[str, Any],
+    geometry: Geometry | None = None,
+) -> Diagram:
     rows = list(itertools.starmap(slice, itertools.pairwise(result.table.first[: dims + 1])))
     values, voxels = (tuple(array[part] for part in rows) for array in result.table[:2])
-    return Diagram(Record(values, voxels, shape, options, result.stats, result.last_value))
+    return Diagram(
+        Record(values, voxels, shape, options, result.stats, result.last_value, geometry)
+    )

@@ -1,1 +1,1 @@
-"""One module for each format."""
+"""Reading files. `registry.py` chooses among the `formats`, which share the other folders."""

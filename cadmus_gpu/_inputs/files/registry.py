@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._errors import InputError, UnreadableError, blamed_on, shape_text
-from ..source import Box, Source
+from ..geometry import Geometry
+from ..source import Box, Source, steps_for
 from ..views import Remasked, View
 from .conventions import signatures
 from .conventions.axes import arranged
@@ -39,7 +40,7 @@ from .formats import (
 
 #: About 26,000 cubed. A sparse format can declare any shape, and a larger one is taken for damage.
 MOST_FILE_VOXELS = 1 << 44
-_FOR_ALL = "format channel time axes missing"
+_FOR_ALL = "format channel time axes missing spacing"
 _FOR_TABLES = "delimiter decimal header labels table"
 
 
@@ -68,7 +69,7 @@ FORMATS = {
     "jpeg": Format(pictures.open_jpeg, ".jpg .jpeg"),
     "bmp": Format(pictures.open_bmp, ".bmp", "palette"),
     "slices": Format(folders.open_grid, "", "pattern order palette"),
-    "dicom": Format(dicom.open_grid, ".dcm .dicom .ima", "dataset pattern"),
+    "dicom": Format(dicom.open_grid, ".dcm .dicom .ima", "dataset pattern palette"),
     "nrrd": Format(nrrd.open_grid, ".nrrd .nhdr"),
     "nifti": Format(nifti.open_grid, ".nii .nii.gz .hdr .img .hdr.gz .img.gz"),
     "metaimage": Format(metaimage.open_grid, ".mha .mhd"),
@@ -139,8 +140,13 @@ def open_grid(given: str | os.PathLike[str], options: ReadOptions) -> Source:
         with blamed_on(path):
             source = FORMATS[name].open(path, options)
     except UnreadableError as error:
-        if cause := signatures.what_else(path, name):
+        found = signatures.format_by_content(path)
+        is_what_it_says = found is not None and FORMATS[found].open == FORMATS[name].open
+        if cause := signatures.what_else(path, found if is_what_it_says else name):
             raise InputError(cause) from error
+        if is_what_it_says and error.__cause__:
+            said = " ".join(str(error.__cause__).split())[-200:].rstrip(".")
+            raise InputError(f"{path} is damaged or truncated: {said}.") from error
         raise
     try:
         if math.prod(source.shape) > MOST_FILE_VOXELS:
@@ -157,5 +163,8 @@ def as_asked(source: Source, options: ReadOptions, arrange: bool = True) -> Sour
     """Apply the options that hold for every format."""
     if arrange:
         source = arranged(source, options)
+    if options.spacing is not None:
+        steps = steps_for(options.spacing, source)
+        source.geometry = (source.geometry or Geometry.of_voxels(source.shape)).spaced(steps)
     missing = options.missing_values()
     return source if missing is None else Remasked(source, missing)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, shape_text
+from ...geometry import Axis, Geometry
 from ...source import CHANNEL, COLOUR, SPACE, TIME, Box, Source
+from ...units import VOXEL
 from ...views import Picked
 from .options import ReadOptions
 
@@ -44,7 +46,10 @@ def labels_by_name(names: Sequence[Any], shape: Sequence[int]) -> str:
 def arranged(source: Source, options: ReadOptions) -> Source:
     """Pick a channel and a time, so that neither is taken for depth unnoticed."""
     if options.axes is not None:
-        source.labels = _as_told(source, options.axes.lower())
+        letters = _as_told(source, options.axes.lower())
+        source.labels = "".join(SPACE if letter in "xy?" else letter for letter in letters)
+        unnamed = Geometry((Axis(),) * len(letters), unit=VOXEL)
+        source.geometry = (source.geometry or unnamed).named(letters)
     as_space = ("z" * len(source.shape) + "yx")[-len(source.shape) :]
     relabel = f"If that axis is space, say so with --axes {as_space}."
     several = _long_axes(source, CHANNEL + COLOUR)
@@ -95,9 +100,8 @@ def _picked(source: Source, axes: list[int], index: int | None, what: str) -> So
     return Picked(source, axes[0], index or 0) if axes else source
 
 
-def _as_told(source: Source, letters: str) -> str:
-    """Axes of length 1 may be left out."""
-    told = "".join(letter if letter in (TIME, CHANNEL, COLOUR) else SPACE for letter in letters)
+def _as_told(source: Source, told: str) -> str:
+    """Axes of length 1 may be left out. Those of space then get a "?"."""
     if len(told) == len(source.shape):
         return told
     if len(told) != sum(n > 1 for n in source.shape):
@@ -105,5 +109,5 @@ def _as_told(source: Source, letters: str) -> str:
             f"--axes has {len(told)} letters, but {source.name} is {shape_text(source.shape)}."
         )
     given = iter(told)
-    pairs = zip(source.labels, source.shape, strict=True)
+    pairs = zip(source.labels.replace(SPACE, "?"), source.shape, strict=True)
     return "".join(next(given) if n > 1 else label for label, n in pairs)

@@ -41,6 +41,7 @@ class ReadOptions:
     header: int | None = None
     labels: int | None = None
     table: str | None = None
+    spacing: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

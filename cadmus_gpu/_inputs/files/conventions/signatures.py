@@ -7,6 +7,7 @@ _FORMATS = (
     (0, b"\x93NUMPY", "npy"),
     (0, b"\x89HDF\r\n\x1a\n", "hdf5"),
     (0, (b"CDF\x01", b"CDF\x02", b"CDF\x05"), "netcdf"),
+    (128, b"DICM", "dicom"),  # its preamble may be a TIFF's
     (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "tiff"),
     (0, b"\x89PNG\r\n", "png"),
     (0, b"\xff\xd8\xff", "jpeg"),
@@ -15,7 +16,6 @@ _FORMATS = (
     (0, b"MATLAB ", "mat"),
     (0, b"# vtk DataFile", "vtk"),
     (0, (8067171840).to_bytes(8, "little"), "dipha"),
-    (128, b"DICM", "dicom"),
     (208, b"MAP ", "mrc"),
     (344, b"n+1\0", "nifti"),
 )

@@ -1,5 +1,6 @@
 """DICOM files and series, in the order of their positions and in the units of their modality."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,12 +10,17 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, blamed_on, counted, require, shape_text
-from ...source import COLOUR, SPACE, Source
+from ...geometry import Axis, Geometry
+from ...source import COLOUR, SPACE, TIME, Source
+from ...units import VOXEL
 from ..conventions import series, signatures
 from ..conventions.options import ReadOptions
 from ..storage.pages import Pages
 from . import folders
-from .dicom_frames import Frame, FrameReader, attribute
+from .dicom_frames import Frame, FrameReader, attribute, parse
+
+#: The tags of FrameTime and FrameTimeVector.
+_TIMES = {0x00181063, 0x00181065}
 
 
 def _is_dicom(path: Path) -> bool:
@@ -40,7 +46,9 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     named = dict(zip(names, by_series.values(), strict=True))
     frames = options.pick_dataset(path, {**by_series, **named}, list(named))
     frames, guesses = _in_order(frames, path)
-    source = _stacked(frames, path)
+    if options.palette and frames[0].header.get("PhotometricInterpretation") != "MONOCHROME1":
+        raise InputError(f"--palette does not apply to {path}, which is not MONOCHROME1.")
+    source = _stacked(frames, path, options)
     if not options.pattern:
         source.guesses += guesses
     return source
@@ -89,7 +97,7 @@ def _in_order(frames: list[Frame], path: Path) -> tuple[list[Frame], list[str]]:
     ]
 
 
-def _stacked(frames: list[Frame], path: Path) -> Source:
+def _stacked(frames: list[Frame], path: Path, options: ReadOptions) -> Source:
     first, headers = frames[0], {id(frame.header): frame.header for frame in frames}
     if len(shapes := set(map(_shape, headers.values()))) > 1:
         sizes = " and ".join(map(shape_text, sorted(shapes)[:2]))
@@ -105,15 +113,59 @@ def _stacked(frames: list[Frame], path: Path) -> Source:
     counts = (len(frames),) if path.is_dir() or len(frames) > 1 else ()
     dtype = decode(0).dtype if is_uniform else np.float64
     source = Pages(str(path), counts, _shape(first.header), dtype, decode)
-    source.labels = (SPACE * (len(counts) + 2) + COLOUR)[: len(source.shape)]
-    start, end, plane = first.position, frames[-1].position, first.plane
-    if start is not None and plane is not None:
-        source.affine = affine = np.zeros((3, len(source.shape) + 1))
-        down, across = attribute(first.header, first.number, "PixelSpacing", (1, 1))
-        affine[:, 0] = 0 if end is None else (end - start) / max(len(frames) - 1, 1)
-        affine[:, len(counts)], affine[:, len(counts) + 1] = plane[3:] * down, plane[:3] * across
-        affine[:, -1], source.to_ras = start, (-1, -1, 1)
+    pointers = np.ravel(first.header.get("FrameIncrementPointer", ())).tolist()
+    is_film = len(counts) > 0 and first.path == frames[-1].path and not _TIMES.isdisjoint(pointers)
+    source.labels = ((TIME if is_film else SPACE) * len(counts) + 2 * SPACE + COLOUR)[
+        : len(source.shape)
+    ]
+    source.geometry = _geometry(frames, source.labels)
+    if padding := _padding(first.header):
+        source.fill_values = (padding[0] * first.scaling[0] + first.scaling[1],)
+    if (
+        first.header.get("PhotometricInterpretation") == "MONOCHROME1"
+        and options.palette != "indices"
+    ):
+        source.guesses.append(
+            f"{path} is MONOCHROME1: its stored values are taken, but viewers show them inverted, "
+            "with low values white. Confirm with --palette indices."
+        )
     return source
+
+
+def _geometry(frames: list[Frame], labels: str) -> Geometry:
+    first, lead = frames[0], len(labels.rstrip(COLOUR)) - 2
+    get = functools.partial(attribute, first.header, first.number)
+    plane = np.eye(3)[:2].ravel() if first.plane is None else first.plane
+    sizes, normal = get("PixelSpacing", get("ImagerPixelSpacing")), np.cross(plane[:3], plane[3:])
+    down, across = (1, 1) if sizes is None else sizes
+    depth = float(get("SpacingBetweenSlices", get("SliceThickness", 1))) or 1.0
+    geometry = Geometry.of_vectors(
+        {lead + 1: plane[:3] * across, lead: plane[3:] * down},
+        len(labels),
+        () if first.position is None else first.position,
+        unit=VOXEL if sizes is None else "mm",
+        frame="LPS",
+        depth=abs(depth),
+    )
+    if not lead or labels[0] == TIME:
+        return geometry
+    places, doses = [frame.position for frame in frames], get("GridFrameOffsetVector")
+    if doses is not None and doses.size == len(frames) > 1:
+        return geometry.with_axis(0, Axis.through(doses, normal, 2))
+    if all(place is not None for place in places) and (places[-1] != places[0]).any():
+        direction = Axis.of(places[-1] - places[0], 2).direction  # a gantry may be tilted
+        return geometry.with_axis(0, Axis.through(np.dot(places, direction), direction, 2))
+    return geometry.with_axis(0, Axis.of(normal * depth, 2))
+
+
+def _padding(header: Any) -> list[int]:
+    """The stored values between these are no part of the image."""
+    if (value := header.get("PixelPaddingValue")) is None or len(_shape(header)) > 2:
+        return []
+    ends = [value, value if (limit := header.get("PixelPaddingRangeLimit")) is None else limit]
+    ends = [int.from_bytes(end, "little") if isinstance(end, bytes) else end for end in ends]
+    is_signed = header.get("PixelRepresentation") == 1  # some scanners write them unsigned
+    return [end - (1 << 16) if is_signed and end >= 1 << 15 else end for end in ends]
 
 
 def _decoder(header: Any) -> Callable[[Frame], Any]:
@@ -123,7 +175,8 @@ def _decoder(header: Any) -> Callable[[Frame], Any]:
     shape, used, sign = _shape(header), header.get("BitsStored"), header.get("PixelRepresentation")
     is_plain = colours in ("MONOCHROME1", "MONOCHROME2") and len(shape) == 2 and sign in (0, 1)
     is_plain = is_plain and bits in (8, 16, 32) and used in range(1, bits + 1)
-    is_deflated = header.file_meta.TransferSyntaxUID.is_deflated
+    is_whole = header.file_meta.TransferSyntaxUID.is_deflated or header.preamble is None
+    is_painted, padding = colours == "PALETTE COLOR", _padding(header)
     has_table, size = bool(header.get("ModalityLUTSequence")), math.prod(shape)
 
     def stored(frame: Frame) -> Any:
@@ -136,18 +189,30 @@ def _decoder(header: Any) -> Callable[[Frame], Any]:
                 values <<= bits - used
                 values >>= bits - used
             return values.reshape(shape)
-        given = pydicom.dcmread(frame.path) if is_deflated else frame.path
+        given = parse(frame.path) if is_whole else frame.path
         try:
             return pydicom.pixels.pixel_array(given, index=frame.number)
         except RuntimeError as error:  # it lists the packages that would do
             raise InputError(f"Cannot decode {frame.path}: {str(error)[:300]}") from error
+        except ValueError as error:
+            raise InputError(
+                f"{frame.path} is truncated or damaged: its pixels do not make the "
+                f"{shape_text(shape)} image that its header declares."
+            ) from error
+
+    def meant(values: Any, frame: Frame) -> Any:
+        if is_painted:
+            return pydicom.pixels.apply_color_lut(values, header)[..., :3]
+        if has_table:
+            return pydicom.pixels.apply_modality_lut(values, header)
+        return _rescaled(values, *frame.scaling)
 
     def decode(frame: Frame) -> Any:
-        if colours == "PALETTE COLOR":
-            return pydicom.pixels.apply_color_lut(stored(frame), header)[..., :3]
-        if has_table:
-            return pydicom.pixels.apply_modality_lut(stored(frame), header)
-        return _rescaled(stored(frame), *frame.scaling)
+        values = stored(frame)
+        if not padding:
+            return meant(values, frame)
+        is_padding = (values >= min(padding)) & (values <= max(padding))
+        return np.ma.MaskedArray(meant(values, frame), is_padding)
 
     return decode
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, require
-from ...source import LazySource, Source
-from ...views import Coding, Decoded
+from ...source import Box, LazySource, Source
+from ...views import Coding, Decoded, View
 from ..conventions.options import ReadOptions
 from ..storage.binary import ANY_RATIO, check_promise
 from ..storage.streams import codec_of, maybe_compressed
@@ -24,6 +24,17 @@ class _Section(LazySource):
 
     def close(self) -> None:
         self._file.close()
+
+
+class _Unsigned(View):
+    """FITS stores such integers less 2^63, which no float could add back exactly."""
+
+    def __init__(self, base: Source) -> None:
+        super().__init__(base)
+        self.dtype = np.dtype(np.uint64)
+
+    def read(self, box: Box) -> Any:
+        return self.base.read(box).astype(np.uint64) ^ np.uint64(1 << 63)
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
@@ -53,5 +64,7 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     scale, offset = header.get("BSCALE", 1), header.get("BZERO", 0)
     if (scale, offset) == (1, 0):
         return Decoded(source, Coding(fills=fills))
+    if (header["BITPIX"], scale, offset) == (64, 1, 1 << 63):
+        return _Unsigned(Decoded(source, Coding(fills=fills)))
     floats = np.result_type(dtype, np.float32).type
     return Decoded(source, Coding(scale=floats(scale), offset=floats(offset), fills=fills))

@@ -2,11 +2,14 @@
 
 import contextlib
 import functools
+import itertools
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ...._errors import InputError, blamed_on, shape_text
+from ...._errors import InputError, blamed_on, listed, shape_text
+from ...geometry import Axis
 from ...source import SPACE, Source
 from ..conventions import series
 from ..conventions.axes import arranged
@@ -35,7 +38,7 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         matching = f" that match {options.pattern}" if options.pattern else ""
         raise InputError(
             f"The folder {path} holds no PNG, TIFF, JPEG, BMP or DICOM slices{matching}, "
-            "and is not a Zarr store."
+            f"and is not a Zarr store.{_way_down(path)}"
         )
     names = {file.name for file in files}
     is_tiff = READERS[files[0].suffix.lower()] is _TIFF
@@ -51,6 +54,13 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     if options.axes is not None:
         return arranged(_stacked(path, files, guesses, options, lambda image: image), options)
     return _stacked(path, files, guesses, options, lambda image: arranged(image, options))
+
+
+def _way_down(folder: Path) -> str:
+    """Scanners keep a series some folders down."""
+    walk = itertools.islice(os.walk(folder), 1, 1000)
+    below = sorted(inner for inner, _, names in walk if any(name[0] != "." for name in names))
+    return f" Its files are further down; choose from {listed(below)}." if below else ""
 
 
 def _stacked(
@@ -76,6 +86,9 @@ def _stacked(
     with opened(files[0]) as first:
         source = Pages(str(path), (len(files),), first.shape, first.dtype.newbyteorder("="), decode)
     source.labels, source.fill_values = SPACE + first.labels, first.fill_values
+    if placed := first.geometry:
+        up = Axis.of(placed.basis()[:, 2], 2) if len(placed.ijk) < 3 else Axis()
+        source.geometry = placed._replace(axes=(up, *placed.axes))
     doubts = first.guesses
     for file in files[1:]:
         with opened(file) as image:

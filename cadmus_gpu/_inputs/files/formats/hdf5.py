@@ -6,11 +6,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...._errors import InputError, SetupError, listed, require
 from ...._system import deflate
+from ...geometry import Geometry
 from ...source import Box, LazySource, Source, is_grid
 from ..conventions import cf
 from ..conventions.axes import labels_by_name
+from ..conventions.coordinates import Coordinates, geometry_of
 from ..conventions.options import ReadOptions
 from ..storage.chunks import Chunked, Corner, Step, unshuffle
 
@@ -46,6 +50,7 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         if not field:
             source = _by_chunks(source, dataset)
             source.labels = labels_by_name(list(map(_name_of, dataset.dims)), source.shape)
+        source.geometry = _geometry(source, dataset)
         usual = cf.NETCDF_FILLS.get(source.dtype.str[1:])
         is_netcdf = "_NCProperties" in file.attrs or any(
             "_Netcdf4Dimid" in axis[0].attrs for axis in dataset.dims if len(axis)
@@ -111,6 +116,15 @@ def _name_of(axis: Any) -> str:
     return axis.label or (str(axis[0].name).rpartition("/")[2] if len(axis) else "")
 
 
+def _geometry(source: Source, dataset: Any) -> Geometry | None:
+    """From dimension scales, or from the sizes that Fiji and ilastik write: z, y, x."""
+    sizes, ndim = np.ravel(dataset.attrs.get("element_size_um", ())), len(source.shape)
+    if len(sizes) == 3 and sizes.dtype.kind in "iuf" and ndim in (2, 3):
+        return Geometry.aligned(ndim, range(ndim)[::-1], sizes[::-1], unit="um")
+    scales = [(_name_of(a), a[0], a[0].attrs) if len(a) else (a.label,) for a in dataset.dims]
+    return geometry_of(source, [Coordinates(*scale) for scale in scales])
+
+
 def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
     """Every name of a dataset, through links of all kinds. A broken link gives its target."""
     seen.add(group.id)
@@ -123,7 +137,7 @@ def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
                 raise
             yield prefix + name, f"{link.path} in {getattr(link, 'filename', 'the same file')}"
             continue
-        if not hasattr(node, "keys"):
+        if not hasattr(node, "keys") or "MATLAB_sparse" in node.attrs:
             yield prefix + name, node
         elif node.id not in seen and name != "#refs#":  # where MATLAB keeps the parts of cells
             yield from _walk(node, f"{prefix}{name}/", seen)
@@ -132,7 +146,12 @@ def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
 def _choose(file: Any, path: Path, options: ReadOptions) -> tuple[Any, str | None]:
     """A dataset, and a field if its type is compound."""
     nodes, asked = dict(_walk(file, "", set())), str(options.dataset).strip("/")
-    if options.dataset is not None and asked not in nodes and is_grid(node := file.get(asked)):
+    is_unlisted = options.dataset is not None and asked not in nodes
+    if (
+        is_unlisted
+        and is_grid(node := file.get(asked))
+        and "MATLAB_sparse" not in node.parent.attrs
+    ):
         nodes[asked] = node  # by way of a link to a group
     broken = {name: target for name, target in nodes.items() if isinstance(target, str)}
     arrays: dict[str, tuple[Any, str | None]] = {}
@@ -142,6 +161,12 @@ def _choose(file: Any, path: Path, options: ReadOptions) -> tuple[Any, str | Non
         elif getattr(node, "shape", None):
             fields = [f for f in node.dtype.names or () if node.dtype[f].kind in "biuf"]
             arrays |= {f"{name}/{field}": (node, field) for field in fields}
+    sparse = [name for name, node in nodes.items() if hasattr(node, "keys")]
+    if sparse and (asked.partition("/")[0] in sparse or not arrays):
+        raise InputError(
+            f"{listed(sparse)} in {path} is a sparse matrix, which is not read from version 7.3. "
+            "Save it with -v7, or as full(...)."
+        )
     if broken and (asked in broken or not arrays):
         name = asked if asked in broken else next(iter(broken))
         raise InputError(f"{name} in {path} is a link to {broken[name]}, which cannot be opened.")

@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._errors import InputError, listed, require
+from ...._errors import InputError, listed, require, shape_text
 from ...source import ArraySource, LazySource, Source
 from ..conventions.options import ReadOptions
-from ..storage.binary import DEFLATE_RATIO, check_promise
+from ..storage.binary import ANY_RATIO, DEFLATE_RATIO, check_promise
 from . import hdf5
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")
+#: Rows are quicker to read, but each takes memory even if it is empty.
+MOST_ROWS = 1 << 24
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
@@ -30,7 +32,12 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     name, shape, kind = options.pick_dataset(path, arrays, likely)
     if kind != "sparse":
         check_promise(path, path.stat().st_size, shape, np.dtype(np.uint8), DEFLATE_RATIO)
+    elif math.prod(shape) > ANY_RATIO * path.stat().st_size:
+        raise InputError(
+            f"The sparse matrix {name} in {path} is {shape_text(shape)}: too large for a grid, "
+            "in which every zero is a voxel."
+        )
     array = io.loadmat(path, appendmat=False, variable_names=[name])[name]
     if isinstance(array, np.ndarray):
         return ArraySource(array, str(path))
-    return LazySource(array.tocsr(), str(path))
+    return LazySource(array.tocsr() if shape[0] <= MOST_ROWS else array.tocsc(), str(path))

@@ -3,10 +3,13 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...._errors import InputError, UnreadableError, require
+from ... import units
+from ...geometry import Geometry
 from ...source import COLOUR, SPACE, ArraySource, Source
 from ..conventions.options import ReadOptions
 from ..storage.binary import DEFLATE_RATIO, check_promise
@@ -57,7 +60,11 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         source = maybe_compressed(data, codec, 0, shape, stored, skip or start)
     source.labels = (SPACE * len(size) + COLOUR)[: len(shape)]
     steps = np.reshape(reader.GetDirection(), (len(size), -1)) * reader.GetSpacing()
-    source.affine, source.to_ras = np.zeros((3, len(shape) + 1)), (-1, -1, 1)
-    source.affine[: len(size), : len(size)] = steps[:3, ::-1]
-    source.affine[: len(size), -1] = reader.GetOrigin()[:3]
+    vectors = dict(zip(range(len(size))[::-1], steps.T, strict=True))
+    facts: dict[str, Any] = {
+        "unit": units.unit_of(fields.get("DistanceUnits", "?").strip("?") or "mm")
+    }
+    source.geometry = Geometry.of_vectors(
+        vectors, len(shape), reader.GetOrigin(), frame="LPS", **facts
+    )
     return source

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, UnreadableError, require
-from ...source import Source, spaced
+from ...geometry import Geometry
+from ...source import Source
+from ...units import VOXEL
 from ..conventions.options import ReadOptions
 from ..storage.binary import DEFLATE_RATIO
 from ..storage.streams import codec_of, maybe_compressed, opener_for
@@ -57,7 +59,7 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     source = maybe_compressed(path, codec, offset, shape, dtype)
     if guess:
         source.guesses.append(guess)
-    source.affine = _affine(header, len(shape))
+    source.geometry = _geometry(header, len(shape))
     return source
 
 
@@ -75,7 +77,7 @@ def _is_unsigned(header: Any, path: Path) -> bool:
     return bool(by_stamp or (not by_imod and has_range and header.dmin >= 0 and header.dmax > 127))
 
 
-def _affine(header: Any, ndim: int) -> Any:
+def _geometry(header: Any, ndim: int) -> Geometry:
     world = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     world = world if sorted(world) == [0, 1, 2] else [0, 1, 2]
     counts = [max(int(header[name]), 1) for name in ("mx", "my", "mz")]
@@ -84,6 +86,6 @@ def _affine(header: Any, ndim: int) -> Any:
     origin = np.array(header.origin.item())
     if not origin.any():
         origin = spacing * np.take([header.nxstart, header.nystart, header.nzstart], stored)
-    return spaced(max(ndim, 3), (max(ndim, 3) - 1 - stored).tolist(), spacing, origin)[
-        :, -ndim - 1 :
-    ]
+    steps = dict(zip(range(ndim)[::-1], np.diag(spacing)[world], strict=False))
+    unit = "angstrom" if any(header.cella.item()) else VOXEL
+    return Geometry.of_vectors(steps, ndim, origin, unit=unit)

@@ -10,6 +10,7 @@ from ...._errors import InputError, require
 from ...source import LazySource, Source, is_grid
 from ..conventions import cf
 from ..conventions.axes import labels_by_name
+from ..conventions.coordinates import Coordinates, geometry_of
 from ..conventions.options import ReadOptions
 
 
@@ -33,6 +34,10 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
         array = options.pick_dataset(path, arrays, [name for name in arrays if name not in helpers])
         source = _Variable(array, str(path))
         source.labels = labels_by_name(array.dimensions, source.shape)
+        scales = ((name, file.variables.get(name)) for name in array.dimensions)
+        source.geometry = geometry_of(
+            source, [Coordinates(n, v, {} if v is None else _attributes(v)) for n, v in scales]
+        )
         likely = cf.NETCDF_FILLS.get(source.dtype.str[1:])
         decoded = cf.decoded(source, _attributes(array), options, likely, exact=True)
         on_error.pop_all()

@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from ...._errors import InputError, require
+from ...geometry import Geometry
 from ...source import CHANNEL, COLOUR, SPACE, TIME, Source
 from ...views import Coding, Decoded, Picked, Transposed
 from ..conventions.options import ReadOptions
 from ..storage.streams import codec_of, maybe_compressed
+
+_UNITS = {1: "m", 2: "mm", 3: "um"}
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
@@ -23,9 +26,15 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     if dtype.names:
         shape, dtype, labels = (*shape, len(dtype.names)), dtype[0], COLOUR + labels
     source: Source = Transposed(maybe_compressed(data, codec_of(data), proxy.offset, shape, dtype))
-    source.labels, source.affine = labels, np.zeros((3, len(shape) + 1))
+    source.labels, header = labels, image.header
     space = [axis for axis, label in enumerate(labels) if label == SPACE][:3]
-    source.affine[:, [*space, -1]] = image.affine[:3, [*range(len(space)), 3]]
+    source.geometry = Geometry.of_vectors(
+        dict(zip(space, image.affine[:3].T, strict=False)),
+        len(shape),
+        image.affine[:3, 3],
+        unit=_UNITS.get(int(header["xyzt_units"]) & 7) if "xyzt_units" in header else None,
+        frame="RAS",
+    )
     while len(source.labels.lstrip(COLOUR)) > 5 and source.shape[-1] == 1:
         source = Picked(source, len(source.shape) - 1, 0)
     if (proxy.slope, proxy.inter) == (1, 0):

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, require
-from ...source import CHANNEL, COLOUR, SPACE, TIME, ArraySource, Source, spaced
+from ... import units
+from ...geometry import TO_RAS, Geometry, point
+from ...source import CHANNEL, COLOUR, SPACE, TIME, ArraySource, Source
 from ...views import Transposed
 from ..conventions.options import ReadOptions
 from ..storage.binary import check_promise
@@ -75,17 +77,34 @@ def _describe(source: Source, fields: dict[str, Any]) -> None:
     if "kinds" in fields:
         source.labels = "".join(_LABELS.get(kind.lower(), CHANNEL) for kind in fields["kinds"])
     space = [axis for axis, label in enumerate(source.labels) if label == SPACE][:3]
-    spacing = np.nan_to_num(fields.get("spacings", np.ones(len(source.shape))), nan=1)
-    if len(spacing) == len(source.shape):
-        origin = fields.get("spaceorigin", ())[:3]
-        source.affine = affine = spaced(len(source.shape), space, spacing[space], origin)
-        frame = str(fields.get("space", "")).lower()
-        is_left, is_back = (
-            frame.startswith(("left", "la", "lp")),
-            frame.startswith(("left-p", "lp")),
-        )
-        source.to_ras = -1 if is_left else 1, -1 if is_back else 1, 1
-        for axis, direction in enumerate(fields.get("spacedirections", ())[: len(source.shape)]):
-            affine[:, axis] = 0
-            if direction is not None:
-                affine[: len(direction), axis] = np.nan_to_num(direction[:3])
+    if fields.get("spacedirections") is not None:
+        vectors = enumerate(fields["spacedirections"][: len(source.shape)])
+        steps = {a: step for a, step in vectors if step is not None and np.isfinite(step).all()}
+        origin, names = fields.get("spaceorigin", ()), fields.get("spaceunits", ())
+    else:
+        sizes, origin, names = _by_axis(fields, space, len(source.shape))
+        steps = dict(zip(space, np.diag(sizes), strict=True))
+    unit, factors = units.in_common(list(names)[:3])
+    scale, frame = np.array([*factors, 1, 1, 1][:3]), _frame_of(str(fields.get("space", "")))
+    steps = {axis: point(step) * scale for axis, step in steps.items()}
+    facts = {"unit": unit or ("mm" if frame else None), "frame": frame}
+    if not {"spacedirections", "spacings", "axismins"} & fields.keys():
+        facts["unit"] = units.VOXEL
+    source.geometry = Geometry.of_vectors(steps, len(source.shape), point(origin) * scale, **facts)
+
+
+def _by_axis(fields: dict[str, Any], space: list[int], ndim: int) -> tuple[Any, Any, Any]:
+    """Steps, origin and units, from the older fields. A minimum is the edge of a cell."""
+
+    def field(name: str, usual: Any) -> Any:
+        given = fields.get(name, ())
+        return np.take(given if len(given) == ndim else [usual] * ndim, space)
+
+    sizes, is_cell = np.nan_to_num(field("spacings", 1.0), nan=1), field("centerings", "") != "node"
+    return sizes, field("axismins", np.nan) + sizes * is_cell / 2, field("units", "")
+
+
+def _frame_of(space: str) -> str | None:
+    """It is spelt out, as in left-posterior-superior-time, or abbreviated."""
+    letters = "".join(word[:1] for word in space.split("-")) if "-" in space else space
+    return frame if (frame := letters[:3].upper()) in TO_RAS else None

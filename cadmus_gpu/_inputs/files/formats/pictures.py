@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, require
+from ...geometry import Geometry
 from ...source import COLOUR, SPACE, ArraySource, Source
+from ...units import VOXEL
 from ..conventions.options import ReadOptions
 from ..storage.binary import DEFLATE_RATIO, check_promise
 from ..storage.pages import Pages, Painted
@@ -81,4 +83,5 @@ def _palette_of(image: Any) -> Any:
 
 def _described(source: Source, palette: Any, options: ReadOptions) -> Source:
     source.labels = (SPACE + SPACE + COLOUR)[: len(source.shape)]
+    source.geometry = Geometry.aligned(len(source.shape), (1, 0), unit=VOXEL)
     return source if palette is None or options.palette == "indices" else Painted(source, palette)

@@ -1,6 +1,7 @@
 """TIFF stacks, with the axes that ImageJ and OME give them."""
 
 import contextlib
+import html
 import logging
 import math
 import re
@@ -13,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, require
-from ...source import CHANNEL, COLOUR, SPACE, TIME, Source, spaced
+from ... import units
+from ...geometry import Geometry
+from ...source import CHANNEL, COLOUR, SPACE, TIME, Source
 from ...views import Coding, Decoded
 from ..conventions.options import ReadOptions
 from ..storage.binary import ANY_RATIO, DEFLATE_RATIO, RawSource, check_promise
@@ -68,7 +71,7 @@ def open_grid(path: Path, options: ReadOptions, alone: bool = False) -> Source:
         source, page = _stored(file, group, path), group[0].keyframe
         axes = group[0].axes if len(group) == 1 else "Z" + group[0].axes
         source.labels = "".join(_LABELS.get(letter, CHANNEL) for letter in axes)
-        source.affine = _affine(file, page, axes)
+        source.geometry = _geometry(file, page, axes)
         is_raw = isinstance(source, RawSource)
         if (tag := page.tags.get(_GDAL_NODATA)) and tag.value.strip():
             source = Decoded(source, Coding(fills=[float(tag.value.replace(",", "."))]))
@@ -151,16 +154,24 @@ def _with_palette(source: Source, file: Any, page: Any, options: ReadOptions) ->
     return Painted(source, palette)
 
 
-def _affine(file: Any, page: Any, axes: str) -> Any:
+def _geometry(file: Any, page: Any, axes: str) -> Geometry:
     """Only OME and ImageJ are trusted to mean their sizes."""
     sizes: dict[str, Any] = {}
+    names: dict[str, Any] = {}
     if file.is_ome:
-        sizes = dict(re.findall(r'PhysicalSize([XYZ])="([\d.eE+-]+)"', file.ome_metadata)[::-1])
+        described = html.unescape(file.ome_metadata)
+        sizes = dict(re.findall(r'PhysicalSize([XYZ])="([\d.eE+-]+)"', described)[::-1])
+        names = dict.fromkeys(sizes, "um")
+        names |= dict(re.findall(r'PhysicalSize([XYZ])Unit="([^"]*)"', described)[::-1])
     elif file.is_imagej and all(page.resolution):
+        facts = file.imagej_metadata or {}
         sizes = {letter: 1 / size for letter, size in zip("XY", page.resolution, strict=True)}
-        sizes["Z"] = (file.imagej_metadata or {}).get("spacing", 1)
-    letters = [letter for letter in "XYZ" if letter in axes]
-    if not sizes:
-        return None
-    spacing = [float(sizes.get(letter, 1)) for letter in letters]
-    return spaced(len(axes), list(map(axes.index, letters)), spacing)
+        sizes["Z"] = facts.get("spacing", 1)
+        usual = facts.get("unit", "" if set(sizes.values()) != {1} else units.VOXEL)
+        names = {letter: facts.get(f"{letter.lower()}unit", usual) for letter in "XYZ"}
+    unit, factors = units.in_common([names.get(letter) for letter in "XYZ"])
+    steps = [float(sizes.get(letter, 1)) * f for letter, f in zip("XYZ", factors, strict=True)]
+    xyz = [axes.index(letter) for letter in "XYZIQ" if letter in axes]
+    return Geometry.aligned(
+        len(axes), xyz, steps, unit=unit if sizes else units.VOXEL, depth=abs(steps[2])
+    )

@@ -46,7 +46,7 @@ class _VtiSource(Source):
         shape = (*self.shape, last.shape[-1])
         super().__init__(str(path), shape, last.dtype, (1, *shape[1:]))
         self.labels = 3 * SPACE + COLOUR
-        self.affine = vtk_grids.affine_of(reader.GetOutput(), self._extent[::2], self._on_cells)
+        self.geometry = vtk_grids.of_image(reader.GetOutput(), self._extent, self._on_cells)
 
     def _check_text(self) -> None:
         """VTK allocates what the header declares, and leaves unset what no piece covers."""

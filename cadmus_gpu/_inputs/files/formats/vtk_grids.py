@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError, require
+from ...geometry import EVEN, Axis, Geometry, point
 
 #: Arrays that say which points or cells hold no value.
 GHOSTS, VALID = "vtkGhostType", "vtkValidPointMask"
@@ -66,9 +67,39 @@ def values_of(grid: Any, name: str, on_cells: bool, path: Path) -> Any:
     return np.ma.MaskedArray(values, np.broadcast_to(hidden, values.shape).copy())
 
 
-def affine_of(image: Any, first: Any, on_cells: bool) -> Any:
-    """For the axes of `values_of`. `first` is the extent's start, and a cell lies at its centre."""
+def of_image(image: Any, extent: Any, on_cells: bool) -> Geometry:
+    """For the axes of `values_of`. A cell lies at its centre."""
     turn = [[image.GetDirectionMatrix().GetElement(i, j) for j in range(3)] for i in range(3)]
     steps = np.multiply(turn, image.GetSpacing())
-    origin = image.GetOrigin() + steps @ np.add(first, 0.5 if on_cells else 0)
-    return np.column_stack([steps[:, ::-1], np.zeros(3), origin])
+    is_thick = np.greater(extent[1::2], extent[::2])
+    origin = image.GetOrigin() + steps @ np.add(extent[::2], 0.5 * on_cells * is_thick)
+    return Geometry.of_vectors(dict(zip((2, 1, 0), steps.T, strict=True)), 4, origin)
+
+
+def of_points(grid: Any, on_cells: bool, path: Path) -> Geometry | None:
+    """Likewise, for a rectilinear or structured grid. A curved one has none."""
+    to_numpy, extent = module("util.numpy_support", path).vtk_to_numpy, grid.GetExtent()
+    if grid.IsA("vtkRectilinearGrid"):
+        given = grid.GetXCoordinates(), grid.GetYCoordinates(), grid.GetZCoordinates()
+        lines = [
+            np.outer(to_numpy(line), along) for line, along in zip(given, np.eye(3), strict=True)
+        ]
+        origin = sum(line[0] for line in lines)
+    else:
+        shape = np.subtract(extent[1::2], extent[::2])[::-1] + 1
+        points = to_numpy(grid.GetPoints().GetData()).reshape(*shape, 3).astype(np.float64)
+        lines, origin = [points[0, 0], points[0, :, 0], points[:, 0, 0]], points[0, 0, 0]
+    lines, axes = [line - line[0] for line in lines], []
+    for index, line in enumerate(lines):
+        direction = Axis.of(line[-1], index).direction
+        axes.append((line @ direction, direction))
+    if not grid.IsA("vtkRectilinearGrid"):
+        x, y, z = (np.outer(*axis) for axis in axes)
+        misses = np.abs(origin + x + y[:, None] + z[:, None, None] - points).max()
+        if misses > EVEN * max(np.abs(np.diff(at)).max(initial=0) for at, _ in axes):
+            return None
+    if on_cells:
+        axes = [((at[1:] + at[:-1]) / 2 if len(at) > 1 else at, along) for at, along in axes]
+    origin = origin + sum(at[0] * np.array(along) for at, along in axes)
+    x, y, z = (Axis.through(at, along, index) for index, (at, along) in enumerate(axes))
+    return Geometry((z, y, x, Axis()), point(origin))

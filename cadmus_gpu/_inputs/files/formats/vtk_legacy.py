@@ -14,8 +14,9 @@ from .vtk_grids import GHOSTS, VALID
 _GRIDS = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
 #: Lines that declare a number of values: as the product of their numbers.
 _COUNTS = re.compile(
-    rb"^(?:(?:DIMENSIONS|POINT_DATA|CELL_DATA|POINTS|[XYZ]_COORDINATES|FIELD \S+|SCALARS \S+ \w+)"
-    rb"((?: +\d+)+)|\S+( \d+ \d+) (?:unsigned_)?(?:char|short|int|long|float|double|vtk\w+)\s)",
+    rb"^[ \t]*(?:(?:DIMENSIONS|POINT_DATA|CELL_DATA|POINTS|[XYZ]_COORDINATES|FIELD \S+"
+    rb"|SCALARS \S+ \w+)((?:[ \t]+\d+)+)"
+    rb"|\S+( +\d+ +\d+) +(?:unsigned_)?(?:char|short|int|long|float|double|vtk\w+)\s)",
     re.MULTILINE | re.IGNORECASE,
 )
 
@@ -41,15 +42,18 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     source = ArraySource(vtk_grids.values_of(grid, name, on_cells, path).copy(), str(path))
     source.labels = 3 * SPACE + COLOUR
     if grid.IsA("vtkImageData"):
-        source.affine = vtk_grids.affine_of(grid, grid.GetExtent()[::2], on_cells)
+        source.geometry = vtk_grids.of_image(grid, grid.GetExtent(), on_cells)
+    else:
+        source.geometry = vtk_grids.of_points(grid, on_cells, path)
     return source
 
 
 def _check_text(path: Path) -> None:
     """VTK would allocate whatever is declared."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
-        size, counts = len(text), _COUNTS.findall(text)
-        kind = re.search(rb"^\s*DATASET\s+(\w+)", text[:2048], re.MULTILINE | re.IGNORECASE)
+        start = text.find(b"\n", text.find(b"\n") + 1) + 1  # the second line is free text
+        size, counts, head = len(text), _COUNTS.findall(text, start), text[start : start + 2048]
+        kind = re.search(rb"^\s*DATASET\s+(\w+)", head, re.MULTILINE | re.IGNORECASE)
     if kind is None:
         raise UnreadableError(f"{path} has no DATASET line. It is truncated, or not a VTK file.")
     if kind[1].decode().upper() not in _GRIDS:

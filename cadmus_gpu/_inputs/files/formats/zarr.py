@@ -10,9 +10,12 @@ import numpy as np
 
 from ...._errors import InputError, require
 from ...._system import deflate
-from ...source import CHANNEL, SPACE, TIME, LazySource, Source, is_grid, spaced
+from ... import units
+from ...geometry import Geometry
+from ...source import CHANNEL, SPACE, TIME, LazySource, Source, is_grid
 from ..conventions import cf
 from ..conventions.axes import labels_by_name
+from ..conventions.coordinates import Coordinates, geometry_of
 from ..conventions.options import ReadOptions
 from ..storage.chunks import Chunked, Corner, Step
 
@@ -33,7 +36,10 @@ def open_grid(path: Path, options: ReadOptions) -> Source:
     if names := _dimensions(array):
         source.labels = labels_by_name(names, source.shape)
     if is_store(folder.parent):
-        for scales in _multiscales(zarr.open(str(folder.parent), mode="r")):
+        group = zarr.open(str(folder.parent), mode="r")
+        if len(names) == len(source.shape):
+            source.geometry = geometry_of(source, [_coordinates(group, name) for name in names])
+        for scales in _multiscales(group):
             _describe(source, scales, folder.name, options)
     if isinstance(attrs.get("_FillValue"), str):  # how xarray puts a float in JSON
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")
@@ -119,6 +125,11 @@ def _dimensions(array: Any) -> list[Any]:
     return list(array.attrs.get("_ARRAY_DIMENSIONS") or in_metadata or ())
 
 
+def _coordinates(group: Any, name: Any) -> Coordinates:
+    found = group.get(name) if name and hasattr(group, "get") else None
+    return Coordinates(name, found, dict(found.attrs)) if is_grid(found) else Coordinates(name)
+
+
 def _multiscales(group: Any) -> list[dict[str, Any]]:
     found = group.attrs.get("ome", group.attrs).get("multiscales", [])
     return [scales for scales in found if isinstance(scales, dict) and scales.get("datasets")]
@@ -135,13 +146,16 @@ def _describe(source: Source, scales: dict[str, Any], name: str, options: ReadOp
         kinds.get(axis if isinstance(axis, str) else axis.get("type") or axis["name"], CHANNEL)
         for axis in axes
     ]
-    steps = {step["type"]: step for step in level.get("coordinateTransformations", ())}
-    space = [axis for axis, label in enumerate(labels) if label == SPACE]
-    spacing, origin = (
-        np.take(steps.get(key, {}).get(key, [usual] * len(axes)), space)[::-1]
-        for key, usual in (("scale", 1), ("translation", 0))
-    )
-    source.affine = spaced(len(axes), space[::-1], spacing, origin)
+    space = [axis for axis, label in enumerate(labels) if label == SPACE][::-1]
+    steps, origin = np.ones(len(axes)), np.zeros(len(axes))
+    for part in (level, scales):  # the image's own transformations come after the level's
+        for change in part.get("coordinateTransformations", ()):
+            steps, origin = steps * change.get("scale", 1), origin * change.get("scale", 1)
+            origin = origin + change.get("translation", 0)
+    names = [None if isinstance(axes[a], str) else axes[a].get("unit") for a in space]
+    common, factors = units.in_common(names)
+    sizes = steps[space] * factors, origin[space] * factors
+    source.geometry = Geometry.aligned(len(axes), space, *sizes, unit=common)
     # Axes of length 1 stay in the shape, unless others must go anyway.
     unit = SPACE if len(axes) <= 4 and options.channel is None else CHANNEL
     source.labels = "".join(

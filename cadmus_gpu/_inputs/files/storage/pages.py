@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...geometry import Axis
 from ...source import COLOUR, Box, Source, box_shape
 from ...views import View
 
@@ -52,8 +53,7 @@ class Painted(View):
         if self._palette.ndim == 2:
             self.shape, self.chunks = (*base.shape, 3), (*base.chunks, 3)
             self.labels = base.labels + COLOUR
-            if base.affine is not None:
-                self.affine = np.insert(base.affine, -1, 0, axis=1)
+            self.geometry = base.geometry and base.geometry.with_axis(len(base.shape), Axis())
 
     def read(self, box: Box) -> Any:
         ndim = len(self.base.shape)

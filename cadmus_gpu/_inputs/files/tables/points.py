@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...._errors import InputError
-from ...source import CHANNEL, SPACE, ArraySource, Source, spaced
+from ...geometry import Axis, Geometry, point
+from ...source import CHANNEL, SPACE, ArraySource, Source
 from ..conventions.options import ReadOptions
 
 _COORDINATE = re.compile(r"[xyztijk]|row|col(umn)?|lat(itude)?|lon(gitude)?|time|var\d", re.I)
@@ -87,6 +88,8 @@ def _grid(values: Any, axes: list[Any], path: Path) -> Source:
     grid[tuple(index for _, index in axes)] = values[:, len(axes) :]
     source = ArraySource(grid, str(path))
     source.labels = SPACE * len(axes) + CHANNEL
-    spacing = [np.ptp(at) / (len(at) - 1) if len(at) > 1 else 1 for at, _ in axes[:3]]
-    source.affine = spaced(len(shape), range(len(spacing)), spacing, [at[0] for at, _ in axes[:3]])
+    placed = [
+        Axis.through(at, np.eye(3)[i], i) if i < 3 else Axis() for i, (at, _) in enumerate(axes)
+    ]
+    source.geometry = Geometry((*placed, Axis()), point([at[0] for at, _ in axes]))
     return source

@@ -1,0 +1,173 @@
+"""Where the voxels of a grid lie in space. A reader makes it once, and all else follows it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .units import VOXEL
+
+Vector = tuple[float, ...]
+NOWHERE: Vector = (0.0, 0.0, 0.0)
+#: Coordinates are even if each is within this share of a step of its place, as rounded ones are.
+EVEN = 0.01
+#: By frame: the signs that turn x, y and z towards a patient's right, front and head. Without a
+#: frame, ITK takes a grid for LPS.
+TO_RAS = {"RAS": (1, 1, 1), "LAS": (-1, 1, 1), "LPS": (-1, -1, 1), None: (-1, -1, 1)}
+
+
+class Axis(NamedTuple):
+    direction: Vector = NOWHERE  #: of length 1, unless the axis is not space
+    step: float = 1.0  #: on average
+    offsets: Vector | None = None  #: of each layer from the first, if they are uneven
+    #: Which of an image's i, j and k it is. Files store i fastest.
+    index: int | None = None
+
+    @classmethod
+    def of(cls, step: ArrayLike, index: int) -> "Axis":
+        """From the vector between two layers. One that says nothing is taken for 1."""
+        vector = np.zeros(3)
+        vector[: np.size(step)] = np.ravel(step)[:3]
+        if not 0 < (length := float(np.linalg.norm(vector))) < np.inf:
+            vector, length = np.eye(3)[index], 1.0
+        return cls(tuple((vector / length + 0.0).tolist()), length, None, index)
+
+    @classmethod
+    def through(cls, coordinates: ArrayLike, direction: ArrayLike, index: int) -> "Axis":
+        """From those of all layers along a unit vector. They count only if they rise or fall."""
+        offsets = np.ravel(coordinates).astype(np.float64) - np.ravel(coordinates)[0]
+        sign = np.sign(offsets[-1])
+        if len(offsets) < 2 or not (np.diff(offsets) * sign > 0).all():
+            return cls.of(direction, index)
+        axis = cls.of(np.multiply(direction, offsets[-1] / (len(offsets) - 1)), index)
+        misses = np.abs(sign * offsets - axis.step * np.arange(len(offsets)))
+        is_even = misses.max() <= EVEN * axis.step
+        return axis if is_even else axis._replace(offsets=tuple((sign * offsets + 0.0).tolist()))
+
+    def at(self, places: ArrayLike) -> NDArray[np.float64]:
+        """The offsets of places between layers, or beyond them."""
+        if self.offsets is None:
+            return np.multiply(places, self.step)
+        known, below = np.array(self.offsets), np.floor(places).astype(np.int64)
+        below = below.clip(0, len(known) - 2)
+        return known[below] + (places - below) * (known[below + 1] - known[below])
+
+
+class Geometry(NamedTuple):
+    axes: tuple[Axis, ...]
+    origin: Vector = NOWHERE  #: x, y and z of the first voxel's centre
+    unit: str | None = None
+    frame: str | None = None  #: a key of TO_RAS: where x, y and z point in a patient
+    #: The step that the file gives for a third axis, which the grid may lack or call otherwise.
+    depth: float | None = None
+
+    @classmethod
+    def aligned(
+        cls, ndim: int, xyz: Sequence[int], steps: Any = (), origin: Any = (), **facts: Any
+    ) -> "Geometry":
+        """The axes `xyz` run along x, y and z."""
+        axes = [Axis()] * ndim
+        for world, (axis, step) in enumerate(zip(xyz[:3], [*steps, 1, 1, 1], strict=False)):
+            axes[axis] = Axis.of(np.eye(3)[world] * step, world)
+        return cls(tuple(axes), point(origin), **facts)
+
+    @classmethod
+    def of_voxels(cls, shape: Sequence[int]) -> "Geometry":
+        """Where a file tells none, the last axis is x."""
+        xyz = sorted(range(len(shape)), key=lambda axis: (shape[axis] == 1, -axis))
+        return cls.aligned(len(shape), xyz, unit=VOXEL)
+
+    @classmethod
+    def of_vectors(cls, steps: dict[int, Any], ndim: int, origin: Any, **facts: Any) -> "Geometry":
+        """`steps` has the vector of each axis of space, in the order i, j, k."""
+        known = {axis: Axis.of(steps[axis], i) for i, axis in enumerate(list(steps)[:3])}
+        return cls(tuple(known.get(axis, Axis()) for axis in range(ndim)), point(origin), **facts)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(axis.step for axis in self.axes)
+
+    @property
+    def ijk(self) -> list[int]:
+        """The axes of space, in that order."""
+        known = {a: axis.index for a, axis in enumerate(self.axes) if axis.index is not None}
+        return sorted(known, key=known.__getitem__)
+
+    @property
+    def is_even(self) -> bool:
+        return all(axis.offsets is None for axis in self.axes)
+
+    def positions(self, places: NDArray[Any]) -> NDArray[np.float64]:
+        """From coordinates in voxels, along the last axis, to x, y and z."""
+        offsets = [axis.at(places[..., a]) for a, axis in enumerate(self.axes)]
+        return np.stack(offsets, axis=-1) @ [axis.direction for axis in self.axes] + self.origin
+
+    def basis(self) -> NDArray[np.float64]:
+        """[x y z, i j k]: the steps. An axis that is not there stands upright on the others."""
+        axes = [self.axes[a] for a in self.ijk]
+        steps = [np.multiply(axis.direction, axis.step) for axis in axes]
+        while len(steps) < 3:
+            steps.append(_normal(steps) * ((len(steps) == 2 and self.depth) or 1))
+        return np.transpose(steps)
+
+    def with_axis(self, at: int, axis: Axis) -> "Geometry":
+        return self._replace(axes=(*self.axes[:at], axis, *self.axes[at + 1 :]))
+
+    def without(self, at: int, layer: int) -> "Geometry":
+        """Of one layer along an axis."""
+        origin = self.positions(layer * np.eye(len(self.axes))[at])
+        return self._replace(axes=(*self.axes[:at], *self.axes[at + 1 :]), origin=point(origin))
+
+    def spaced(self, spacing: Sequence[float]) -> "Geometry":
+        """With other steps, in a unit that is then not known."""
+        if tuple(spacing) == self.spacing and self.is_even:
+            return self
+        steps = zip(self.axes, spacing, strict=True)
+        axes = tuple(axis._replace(step=float(step), offsets=None) for axis, step in steps)
+        return self._replace(axes=axes, unit=None)
+
+    def named(self, letters: str) -> "Geometry":
+        """With the axes that a user has named. In a patient's frame, the file's directions hold."""
+        new = self
+        for a, letter in enumerate(letters):
+            if letter in "xyz" and self.axes[a].index is None and len(new.ijk) < 3:
+                index = min({0, 1, 2} - {axis.index for axis in new.axes})  # type: ignore[type-var]
+                new = new.with_axis(a, Axis.of(new.basis()[:, len(new.ijk)], index or 0))
+        named = {a: "xyz".index(letters[a]) for a in new.ijk if letters[a] in "xyz"}
+        before = {a: int(np.argmax(np.abs(new.axes[a].direction))) for a in named}
+        if self.frame or len(set(named.values())) < len(named) or before == named:
+            return new
+        origin, axes = np.zeros(3), [Axis(step=axis.step) for axis in new.axes]
+        for a, world in named.items():
+            direction = tuple(np.eye(3)[world] * np.sign(new.axes[a].direction[before[a]]) + 0.0)
+            axes[a] = new.axes[a]._replace(direction=point(direction), index=world)
+            origin[world] = new.origin[before[a]]
+        return new._replace(axes=tuple(axes), origin=point(origin))
+
+    def to_plain(self) -> dict[str, Any]:
+        """For JSON and pickles."""
+        return {**self._asdict(), "axes": [axis._asdict() for axis in self.axes]}
+
+    @classmethod
+    def of_plain(cls, plain: dict[str, Any]) -> "Geometry":
+        def tuples(fields: dict[str, Any]) -> dict[str, Any]:
+            return {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+
+        return cls(**tuples({**plain, "axes": [Axis(**tuples(axis)) for axis in plain["axes"]]}))
+
+
+def point(coordinates: Any) -> Vector:
+    """x, y and z from those that are given, and finite."""
+    given = np.nan_to_num(np.ravel(coordinates).astype(np.float64), posinf=0, neginf=0)
+    return (*given.tolist(), *NOWHERE)[:3]
+
+
+def _normal(steps: list[Any]) -> Any:
+    """Right-handed for two vectors; else the axis of space that is furthest from them."""
+    if len(steps) == 2 and (normal := np.cross(*steps)).any():
+        return normal / np.linalg.norm(normal)
+    known = np.reshape(steps, (-1, 3))
+    rests = np.eye(3) - np.linalg.pinv(known) @ known
+    best = rests[np.linalg.norm(rests, axis=1).round(9).argmax()]
+    return best / np.linalg.norm(best)
