@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, counted, require
+from .._errors import InputError, counted
 from .canvas import new_figure, shown_once
+from .densities import draw_densities
 from .record import Record
 from .scale import Scale
 
 #: With more pairs than this, points would hide each other, and densities are drawn instead.
 MOST_POINTS = 20_000
-_BINS = 200
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")  # safe for colour blindness
 _MARKERS = "os^Dv"
 
@@ -51,7 +51,7 @@ def _diagram(record: Record, scale: Scale, bars: int, ax: Any) -> Any:
     figure, panels = _panels(ax, len(scale.dims), 4.0, 3.9) if dense else _panels(ax, 1, 5.5, 5.5)
     corner = "upper left" if scale.superlevel else "lower right"
     if dense:
-        _densities(figure, panels, record, scale)
+        draw_densities(figure, panels, record, scale)
     for i, dim in enumerate(scale.dims):
         axes, pairs = panels[i if dense else 0], record.values[dim]
         essential = np.isinf(pairs[:, 1])
@@ -95,35 +95,6 @@ def _diagram(record: Record, scale: Scale, bars: int, ax: Any) -> Any:
         )
         scale.mark_beyond(axes, "y")
     return figure
-
-
-def _densities(figure: Any, panels: list[Any], record: Record, scale: Scale) -> None:
-    low, high, bins = scale.low, scale.high, _BINS
-    if all(
-        (record.values[dim][:9999] == np.rint(record.values[dim][:9999])).all()
-        for dim in scale.dims
-    ):
-        # Whole numbers: a bin holds a whole number of them, or the picture would be striped.
-        width = np.ceil((high - low + 1) / bins)
-        bins = int(np.ceil((high - low + 1) / width))
-        low, high = low - 0.5, low - 0.5 + bins * width
-    grids = []
-    for dim in scale.dims:
-        pairs = record.values[dim][scale.is_usual(record.values[dim]).all(axis=1)]
-        cells = ((pairs - low) * (bins / (high - low))).clip(0, bins - 1).astype(np.int64)
-        grids.append(
-            np.bincount(cells[:, 1] * bins + cells[:, 0], minlength=bins**2).reshape(bins, bins)
-        )
-    norm = require("matplotlib.colors", "plot", "Plotting").LogNorm(1, max(10, np.max(grids)))
-    for axes, grid in zip(panels, grids, strict=True):
-        image = axes.imshow(
-            np.ma.masked_equal(grid, 0),
-            norm=norm,
-            origin="lower",
-            extent=(low, high, low, high),
-            interpolation="nearest",
-        )
-    figure.colorbar(image, ax=panels, label="pairs in a bin", shrink=0.8, pad=0.01)
 
 
 def _barcode(record: Record, scale: Scale, bars: int, ax: Any) -> Any:
