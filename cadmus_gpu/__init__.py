@@ -12,13 +12,15 @@ from ._results import old_names as _old_names
 
 if TYPE_CHECKING:
     from ._api import persistence, persistence_batch, persistence_of_complex, persistence_of_mesh
-    from ._features.api import cocycles, cycles, regions
+    from ._features.api import basins, cocycles, cycles, regions
+    from ._inputs.distance.api import signed_distance
     from ._results.diagram import Diagram, load
 
 __version__ = "0.1.0"
 __all__ = [
     "Diagram",
     "InputWarning",
+    "basins",
     "cocycles",
     "cycles",
     "load",
@@ -27,7 +29,13 @@ __all__ = [
     "persistence_of_complex",
     "persistence_of_mesh",
     "regions",
+    "signed_distance",
 ]
+_HOMES = {
+    **dict.fromkeys(("basins", "cocycles", "cycles", "regions"), "._features.api"),
+    **dict.fromkeys(("Diagram", "load"), "._results.diagram"),
+    "signed_distance": "._inputs.distance.api",
+}
 
 _old_names.register()
 
@@ -35,9 +43,7 @@ _old_names.register()
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "._features.api" if name in ("cycles", "cocycles", "regions") else "._api"
-    if name in ("Diagram", "load"):
-        home = "._results.diagram"
+    home = _HOMES.get(name, "._api")
     found = globals()[name] = getattr(importlib.import_module(home, __name__), name)
     return found
 

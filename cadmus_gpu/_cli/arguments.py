@@ -14,6 +14,7 @@ _FLAG_WORDS = {"1": True, "true": True, "yes": True, "0": False, "false": False,
 _FLAG = f"(?:{'|'.join(_FLAG_WORDS)})"
 #: Options whose values may be separate words, and what such a word looks like.
 _LISTS = {"--shape": r"\d[\d,x×]*", "--dims": r"\d[\d,]*", "--periodic": f"{_FLAG}(,{_FLAG})*"}
+_LISTS["--spacing"] = r"[\d.][\d.,x×e+-]*"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,6 +35,15 @@ def _numbers(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
+def _steps(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, re.split("[,x×]+", text.rstrip(","))))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of steps such as 2,0.5,0.5"
+        ) from None
+
+
 def _flags(text: str) -> bool | list[bool]:
     if text and not re.fullmatch(_LISTS["--periodic"], text.lower()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of flags such as 1,0,1")
@@ -50,7 +60,7 @@ def _joined(argv: Sequence[str]) -> list[str]:
         word, values = rest.pop(0), []
         while word in _LISTS and rest and re.fullmatch(_LISTS[word], rest[0].lower()):
             values.append(rest.pop(0))
-        if word in ("--threshold", "--min-persistence", "--missing") and rest:
+        if word in ("--threshold", "--min-persistence", "--missing", "--level") and rest:
             values.append(rest.pop(0))
         words.append(f"{word}={','.join(values)}" if values or word == "--periodic" else word)
     return words
@@ -67,6 +77,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--channel", type=int, metavar="N", help="which channel of a colour image, from 0")
     add("--time", type=int, metavar="N", help="which time of a series, from 0")
     add("--axes", metavar="LETTERS", help="what each axis is, such as zyx or tcyx")
+    add(
+        "--spacing",
+        type=_steps,
+        metavar="S,S,S",
+        help="the step along each axis; overrides the file",
+    )
     add("--missing", metavar="V,V", help="the values to leave out, or none; overrides the file")
     add("--palette", choices=("colours", "indices"), help="the values of an image with a palette")
     add("--pattern", metavar="GLOB", help="which files of a folder are the slices")
@@ -76,6 +92,16 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--table", choices=("grid", "points", "slices"), help="what the rows of a text file are")
     add("--delimiter", metavar="CHAR", help="between the numbers of a text file; also tab or space")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark of a text file")
+
+
+def _distance(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("binary inputs").add_argument
+    add(
+        "--signed-distance",
+        action="store_true",
+        help="take the distance to the other phase, negative inside",
+    )
+    add("--level", type=float, metavar="L", help="inside is what is at least L (default: not zero)")
 
 
 def _running(parser: argparse.ArgumentParser) -> Any:
@@ -129,6 +155,7 @@ def _compute(parser: argparse.ArgumentParser) -> None:
     add("--exclude", metavar="FILE", help="leave out the voxels where this file is not zero")
     add("--nan", choices=NAN_POLICIES, default="error", help="what to do with NaN voxels")
     add("--threshold", type=float, metavar="T", help="leave out the voxels beyond T")
+    _distance(parser)
     _reading(parser)
     add = _running(parser)
     add("--block", type=int, metavar="N", help="the edge length of a block")
@@ -139,14 +166,17 @@ def _features(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", metavar="IN", help="what the diagram was computed from")
     add("result", metavar="RESULT", help="the diagram")
-    formats = ".vtp, .npz or .png; for regions .npy, .tif, .nii, .nii.gz, .npz or .png"
+    formats = ".csv, .npz or .png; .vtp for cycles; .npy, .tif, .nii or .nii.gz for labels"
     add("-o", "--output", required=True, metavar="OUT", help=formats)
-    kinds = "cycles", "cocycles", "regions"
+    kinds = "cycles", "cocycles", "regions", "basins"
     add("--kind", choices=kinds, help="default: cycles, or regions for a file of labels")
-    add("--dim", type=int, metavar="K", help="of the bars (default: 1, or 0 for regions)")
-    add("--count", type=int, default=20, metavar="N", help="of the longest bars (default: 20)")
+    add("--dim", type=int, metavar="K", help="of the bars (default: 1, or 0 for labels)")
+    add("--count", type=int, metavar="N", help="of the longest bars (default: 20)")
+    add("--min-persistence", type=float, metavar="P", help="all bars longer than P, not just 20")
+    add("--threshold", type=float, metavar="T", help="basins end at this value")
     add("--exclude", metavar="FILE", help="as it was given to compute")
     add("--threads", type=int, metavar="N", help="default: all cores")
+    _distance(parser)
     _reading(parser)
 
 
@@ -183,6 +213,7 @@ def _doctor(parser: argparse.ArgumentParser) -> None:
 
 def _info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE")
+    _distance(parser)
     _reading(parser)
 
 
@@ -192,7 +223,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, fill, purpose in (
         ("compute", _compute, "compute the diagram of a file; under mpiexec or srun, on all ranks"),
-        ("features", _features, "find the loops, voids or regions behind the longest bars"),
+        (
+            "features",
+            _features,
+            "find and measure the loops, voids or objects behind the longest bars",
+        ),
         ("generate", _generate, "write a seeded test field"),
         ("plot", _plot, "draw a diagram, barcode, Betti curves or run statistics"),
         ("info", _info, "describe an input or a result"),

@@ -1,7 +1,6 @@
 """`cadmus-gpu compute`."""
 
 import argparse
-import contextlib
 import dataclasses
 import json
 import math
@@ -12,7 +11,6 @@ import numpy as np
 
 from .._errors import InputError, counted, shape_text
 from .._inputs.files import registry
-from .._inputs.files.conventions.options import ReadOptions
 from .._inputs.files.formats import dipha
 from .._inputs.opening import report
 from .._options import Options
@@ -21,7 +19,7 @@ from .._results.diagram import Diagram
 from .._run import batches, jobs
 from .._system import launcher
 from .._system.comm.base import Communicator
-from . import tasks
+from . import inputs, tasks
 from .progress import describe_run, idle_cores, input_notes, progress_bar, say_notes
 
 #: Of several inputs, those up to this size are computed together, up to the second size in all.
@@ -50,7 +48,6 @@ class _Job:
             )
 
         self._args, self._options, self._comm = args, options, comm
-        self._read = {name: getattr(args, name) for name in ReadOptions.names()}
         self._talks = comm.rank == 0 and not args.quiet
         self._inputs, self._output = list(map(path, args.inputs)), path(args.output)
         self._stats = path(args.stats) if args.stats else None
@@ -130,18 +127,22 @@ class _Job:
                 or options.periodic
                 or self._exclude
                 or options.threshold is not None
+                or self._args.signed_distance
             ):
                 raise InputError(
-                    f"{path} is an explicit complex: --construction, --periodic, --exclude and "
-                    "--threshold are for grids."
+                    f"{path} is an explicit complex: --construction, --periodic, --exclude, "
+                    "--threshold and --signed-distance are for grids."
                 )
             cells = dipha.read_complex(path)
             return jobs.of_complex(
                 *cells, options, self._comm, progress
             ), f"{len(cells[0]):,} cells"
-        with contextlib.closing(registry.open_grid(path, ReadOptions.of(self._read))) as source:
+        with inputs.opened(path, self._args, options.periodic) as source:
             diagram = jobs.of_grid(source, options, self._comm, self._exclude, progress=progress)
-        facts = [f"{shape_text(source.shape)} {source.dtype.name}", options.construction]
+        kind = "signed distance" if source.recipe else source.dtype.name
+        if source.recipe and source.geometry and source.geometry.unit:
+            kind += f" in {source.geometry.unit}"
+        facts = [f"{shape_text(source.shape)} {kind}", options.construction]
         facts.append("superlevel" if options.superlevel else "sublevel")
         if diagram is not None and any(diagram.options["periodic"]):
             facts.append("periodic")
@@ -149,20 +150,22 @@ class _Job:
         return diagram, ", ".join(facts)
 
     def run_many(self) -> None:
-        waiting: list[tuple[Path, Path, Any]] = []
+        waiting: list[tuple[Path, Path, Any, Any]] = []
         done = voxels = 0
         with progress_bar("file", self._talks) as progress, input_notes() as notes:
             for path, target in zip(self._inputs, self._outputs, strict=True):
-                if (image := self._small_image(path)) is not None:
-                    waiting.append((path, target, image))
-                    voxels += image.size
+                if small := self._small_image(path):
+                    waiting.append((path, target, *small))
+                    voxels += small[0].size
                 elif diagram := self._compute(path)[0]:
                     diagram.save(target)
                     self._write_stats(diagram)
                 done += 1
                 if waiting and (voxels >= BATCH_VOXELS or done == len(self._inputs)):
-                    paths, targets, images = zip(*waiting, strict=True)
-                    diagrams = batches.of_batch(images, self._options, names=list(map(str, paths)))
+                    paths, targets, images, places = zip(*waiting, strict=True)
+                    diagrams = batches.of_batch(
+                        images, self._options, names=list(map(str, paths)), geometries=places
+                    )
                     for diagram, target in zip(diagrams, targets, strict=True):
                         diagram.save(target)
                     waiting, voxels = [], 0
@@ -174,12 +177,12 @@ class _Job:
                 print(f"note: {note}")
             print(f"wrote {counted(done, 'diagram')} in {self._output}")
 
-    def _small_image(self, path: Path) -> Any:
-        """The values, if they can join a batch, which has one rank."""
-        alone = self._comm.size > 1 or self._exclude or self._stats
+    def _small_image(self, path: Path) -> tuple[Any, Any] | None:
+        """The values and their geometry, if they can join a batch, which has one rank."""
+        alone = self._comm.size > 1 or self._exclude or self._stats or self._args.signed_distance
         if alone or dipha.kind_of(path) == dipha.EXPLICIT:
             return None
-        with contextlib.closing(registry.open_grid(path, ReadOptions.of(self._read))) as source:
+        with inputs.opened(path, self._args) as source:
             if (
                 source.periodic_axes
                 or not source.shape
@@ -188,7 +191,7 @@ class _Job:
                 return None
             image = source.read_all()
         report(source.guesses, set())
-        return image
+        return image, source.geometry
 
 
 def _stem(path: Path) -> str:

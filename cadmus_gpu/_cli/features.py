@@ -4,17 +4,18 @@ import argparse
 import contextlib
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, counted, require
-from .._features import export, jobs, pictures
-from .._features.subject import bars_of
-from .._inputs.files import registry
-from .._inputs.files.conventions.options import ReadOptions
+from .._features import export, jobs, label_images, measures, pictures
+from .._features.subject import as_computed, bars_of
+from .._inputs.source import Source
+from .._options import Options
 from .._results import atomic
-from .._results.diagram import load
-from . import tasks
+from .._results.diagram import Diagram, load
+from . import inputs, tasks
 from .progress import input_notes, say_notes
 
 #: By the end of a name: its writer, and the library and extra that this needs.
@@ -22,20 +23,20 @@ _WRITERS = {
     ".vtp": (export.write_vtp, "vtkmodules", "vtk"),
     ".npz": (export.write_npz, "numpy", ""),
     ".png": (pictures.write_png, "matplotlib", "plot"),
+    ".csv": (measures.write_table, "numpy", ""),
     ".npy": (export.write_npy, "numpy", ""),
-    **dict.fromkeys((".tif", ".tiff"), (export.write_tiff, "tifffile", "images")),
-    **dict.fromkeys((".nii", ".nii.gz"), (export.write_nifti, "nibabel", "nifti")),
+    **dict.fromkeys((".tif", ".tiff"), (label_images.write_tiff, "tifffile", "images")),
+    **dict.fromkeys((".nii", ".nii.gz"), (label_images.write_nifti, "nibabel", "nifti")),
 }
-_FOR_CHAINS = ".vtp", ".npz", ".png"
+_FOR_CHAINS = ".vtp", ".npz", ".png", ".csv"
+_LABELS = "regions", "basins"
+USUAL_COUNT = 20
 
 
 def run(args: argparse.Namespace) -> None:
     target = Path(args.output)
     suffix = next((end for end in _WRITERS if target.name.lower().endswith(end)), "")
-    kind = args.kind or ("regions" if suffix and suffix not in _FOR_CHAINS else "cycles")
-    fitting = list(_WRITERS)[1:] if kind == "regions" else _FOR_CHAINS
-    if suffix not in fitting:
-        raise InputError(f"A file of {kind} must end in {', '.join(fitting)}; {target} does not.")
+    kind, dim = _kind_and_dim(args, suffix)
     for path in filter(None, (args.input, args.result, args.exclude)):
         if Path(path).resolve() == target.resolve():
             raise InputError(f"The output would overwrite the input {path}.")
@@ -43,22 +44,64 @@ def run(args: argparse.Namespace) -> None:
     require(library, extra, f"Writing {suffix}")
     atomic.check_writable(target)
     tasks.announce_compiling()
-    diagram, dim = load(args.result), int(kind != "regions") if args.dim is None else args.dim
+    diagram = load(args.result)
     bars_of(diagram._record, dim, [])  # refuses a dimension that is not there
-    rows = diagram.longest(dim, args.count)
-    read = ReadOptions.of({name: getattr(args, name) for name in ReadOptions.names()})
+    rows = _rows(diagram, dim, args)
     with contextlib.ExitStack() as files, input_notes() as notes:
-        source = files.enter_context(contextlib.closing(registry.open_grid(args.input, read)))
+        source = _values(args, diagram, files)
+        is_told = args.axes or args.spacing
+        geometry = source.geometry if is_told else diagram._record.geometry or source.geometry
         given = jobs.Given(source, diagram, dim, rows, exclude=args.exclude, threads=args.threads)
-        features = export.Features(source, diagram._record, dim, rows)
-        if kind == "regions":
+        features = export.Features(source, diagram._record, dim, rows, geometry)
+        if kind in _LABELS:
             with atomic.writing(target):  # on disk, since the labels may not fit in memory
                 room = files.enter_context(tempfile.TemporaryFile(dir=target.resolve().parent))
                 labels = np.memmap(room, np.int32, "w+", shape=source.shape)
-            features = features._replace(labels=jobs.of_regions(given, labels))
+            if kind == "basins":
+                jobs.of_basins(given, args.threshold, labels)
+            else:
+                jobs.of_regions(given, labels)
+            features = features._replace(labels=labels)
         else:
             features = features._replace(chains=jobs.of_chains(given, kind == "cocycles"))
         with atomic.replacing(target) as file:
             write(features, file, target)
     say_notes(notes)
     print(f"wrote {counted(len(rows), kind[:-1])} of dimension {dim} to {target}")
+
+
+def _kind_and_dim(args: argparse.Namespace, suffix: str) -> tuple[str, int]:
+    is_of_labels = suffix not in ("", *_FOR_CHAINS) or (suffix == ".csv" and args.dim == 0)
+    kind = args.kind or ("regions" if is_of_labels else "cycles")
+    fitting = list(_WRITERS)[1:] if kind in _LABELS else _FOR_CHAINS
+    if suffix not in fitting:
+        raise InputError(
+            f"A file of {kind} must end in {', '.join(fitting)}; {args.output} does not."
+        )
+    if kind == "basins" and args.dim:
+        raise InputError("Basins belong to the bars of dimension 0. For voids, use --kind regions.")
+    if kind != "basins" and args.threshold is not None:
+        raise InputError(f"--threshold is for --kind basins, not for {kind}.")
+    return kind, int(kind not in _LABELS) if args.dim is None else args.dim
+
+
+def _rows(diagram: Diagram, dim: int, args: argparse.Namespace) -> Any:
+    """Longest first."""
+    if args.min_persistence is None:
+        return diagram.longest(dim, USUAL_COUNT if args.count is None else args.count)
+    least = Options(min_persistence=args.min_persistence).min_persistence
+    with np.errstate(over="ignore"):
+        count = int((np.abs(np.diff(diagram[dim])) > least).sum())
+    return diagram.longest(dim, count if args.count is None else min(count, args.count))
+
+
+def _values(args: argparse.Namespace, diagram: Diagram, files: contextlib.ExitStack) -> Source:
+    """A signed distance is repeated from the result. Flags for it can only confirm that."""
+    recipe = diagram.options.get("signed_distance")
+    if recipe and args.level not in (None, recipe["level"]):
+        raise InputError(f"{args.result} was computed with another --level: {recipe['level']}.")
+    if recipe:
+        args.signed_distance, args.level = False, None
+    periodic = diagram.options.get("periodic", False)
+    source = files.enter_context(inputs.opened(Path(args.input), args, periodic))
+    return as_computed(source, diagram._record) if source.shape == diagram.shape else source

@@ -1,7 +1,6 @@
 """`cadmus-gpu info`."""
 
 import argparse
-import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,8 +12,10 @@ from .._errors import InputError, shape_text
 from .._inputs.files import registry
 from .._inputs.files.conventions.options import ReadOptions
 from .._inputs.files.formats import dipha
+from .._inputs.geometry import Geometry
 from .._results import files
 from .._results.diagram import load
+from . import inputs
 from .progress import describe_run
 
 Facts = Iterator[tuple[str, Any]]
@@ -22,20 +23,20 @@ Facts = Iterator[tuple[str, Any]]
 
 def run(args: argparse.Namespace) -> None:
     path = Path(args.file)
-    options = ReadOptions(**{name: getattr(args, name) for name in ReadOptions.names()})
+    options = inputs.read_options(args)
     if options == ReadOptions() and files.is_result(path):
         facts = _result(path)
     elif dipha.kind_of(path) == dipha.EXPLICIT:
         facts = _complex(path)
     else:
-        facts = _grid(path, options)
+        facts = _grid(path, options, args)
     print("\n".join([str(path), *(f"  {name:<12}{value}" for name, value in facts)]))
 
 
-def _grid(path: Path, options: ReadOptions) -> Facts:
+def _grid(path: Path, options: ReadOptions, args: argparse.Namespace) -> Facts:
     nans = infinite = left_out = 0
     extremes = []
-    with contextlib.closing(registry.open_grid(path, options)) as source:
+    with inputs.opened(path, args) as source:
         if source.dtype.kind not in "biuf" or not source.shape or 0 in source.shape:
             raise InputError(
                 f"{path} is {shape_text(source.shape)} {source.dtype}: not a grid of real numbers."
@@ -51,6 +52,7 @@ def _grid(path: Path, options: ReadOptions) -> Facts:
     yield "format", registry.format_of(path, options)
     yield "shape", f"{shape_text(source.shape)} ({math.prod(source.shape):,} voxels)"
     yield "type", source.dtype.name + (", big-endian" if source.dtype.byteorder == ">" else "")
+    yield from _geometry(source.geometry)
     yield "range", f"{min(extremes)!s} to {max(extremes)!s}" if extremes else "no finite values"
     yield "NaNs", f"{nans:,}"
     yield "infinite", f"{infinite:,}"
@@ -65,6 +67,20 @@ def _grid(path: Path, options: ReadOptions) -> Facts:
         yield "note", "No voxel is left."
 
 
+def _geometry(space: Geometry | None) -> Facts:
+    def triple(vector: Any) -> str:
+        return "(" + ", ".join(f"{round(x, 12) + 0.0:.6g}" for x in vector) + ")"
+
+    if space is None:
+        return
+    steps = [f"{axis.step:.6g}" + " (uneven)" * bool(axis.offsets) for axis in space.axes]
+    yield "spacing", " × ".join(steps)
+    yield "unit", space.unit or "not named"
+    yield "origin", triple(space.origin) + (f" in the frame {space.frame}" if space.frame else "")
+    directions = (triple(a.direction) if a.index is not None else "not space" for a in space.axes)
+    yield "directions", ", ".join(directions)
+
+
 def _complex(path: Path) -> Facts:
     dims, values, _ = dipha.read_complex(path)
     counts = zip(*np.unique(dims, return_counts=True), strict=True)
@@ -77,6 +93,7 @@ def _complex(path: Path) -> Facts:
 def _result(path: Path) -> Facts:
     diagram = load(path)
     yield "diagram of", shape_text(diagram.shape) if diagram.shape else "an input of unknown shape"
+    yield from _geometry(diagram._record.geometry)
     yield "options", ", ".join(f"{name}={value}" for name, value in diagram.options.items())
     for dim, text in enumerate(diagram._record.count_texts()):
         name, count = text.split(": ")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._results.diagram import Diagram
-from .jobs import Given, of_chains, of_regions
+from .jobs import Given, of_basins, of_chains, of_regions
 
 
 def cycles(
@@ -87,3 +87,24 @@ def regions(
     or an HDF5 or Zarr array. The other arguments are as for `cycles`.
     """
     return of_regions(Given(values, d, dim, rows, exclude=exclude, read=read, threads=threads), out)
+
+
+def basins(
+    values: Any,
+    d: Diagram,
+    rows: ArrayLike | None = None,
+    *,
+    threshold: float | None = None,
+    exclude: Any = None,
+    read: dict[str, Any] | None = None,
+    threads: int | None = None,
+    out: Any = None,
+) -> Any:
+    """The watershed from the birth voxels of these rows of `d[0]`: i + 1 on the basin of `rows[i]`.
+
+    A voxel goes to a seed that reaches it at the earliest level, and a plateau is parted by
+    distance. Voxels that are beyond `threshold`, left out or not reached are 0. The other arguments
+    and the result are as for `regions`.
+    """
+    given = Given(values, d, 0, rows, exclude=exclude, read=read, threads=threads)
+    return of_basins(given, threshold, out)

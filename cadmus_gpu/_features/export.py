@@ -1,6 +1,5 @@
 """Features as files for other programs."""
 
-import gzip
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -9,7 +8,8 @@ import numpy as np
 from cadmus_kernels.jit import Array
 
 from .._errors import InputError, require
-from .._inputs.source import Source, spaced
+from .._inputs.geometry import Geometry
+from .._inputs.source import Source
 from .._results.record import Record
 
 
@@ -20,6 +20,7 @@ class Features(NamedTuple):
     record: Record
     dim: int
     rows: Array
+    geometry: Geometry | None
     chains: list[Array] | None = None
     labels: Array | None = None
 
@@ -34,13 +35,9 @@ class Features(NamedTuple):
         places = corners + (is_cut & (corners == 0)) * wraps
         return places - (0.5 if self.record.options["construction"] == "T" else 0.0)
 
-    def affine(self) -> Array:
-        """Where a file tells none, the last axis is x."""
-        if self.source.affine is not None:
-            return self.source.affine
-        shape = self.source.shape
-        axes = sorted(range(len(shape)), key=lambda axis: (shape[axis] == 1, -axis))
-        return spaced(len(shape), axes, (1, 1, 1))
+    @property
+    def space(self) -> Geometry:
+        return self.geometry or Geometry.of_voxels(self.source.shape)
 
 
 def write_vtp(features: Features, file: BinaryIO, path: Path) -> None:
@@ -48,14 +45,14 @@ def write_vtp(features: Features, file: BinaryIO, path: Path) -> None:
     core, model, xml, arrays = (require(f"vtkmodules.{m}", "vtk", "Writing .vtp") for m in modules)
     if features.dim > 2:
         raise InputError(f"{path} cannot hold cells of dimension {features.dim}. Write .npz.")
-    mesh, affine = model.vtkPolyData(), features.affine()
+    mesh = model.vtkPolyData()
     if features.chains:
         places = features.places(np.concatenate(features.chains))
         distinct, index = np.unique(
             places.reshape(-1, places.shape[2]), axis=0, return_inverse=True
         )
         points, cells = core.vtkPoints(), model.vtkCellArray()
-        points.SetData(arrays.numpy_to_vtk(distinct @ affine[:, :-1].T + affine[:, -1], deep=True))
+        points.SetData(arrays.numpy_to_vtk(features.space.positions(distinct), deep=True))
         ids = np.arange(len(places) + 1) * places.shape[1], index.ravel()
         cells.SetData(*(arrays.numpy_to_vtkIdTypeArray(part, deep=True) for part in ids))
         mesh.SetPoints(points)
@@ -86,35 +83,3 @@ def write_npz(features: Features, file: BinaryIO, path: Path) -> None:
 
 def write_npy(features: Features, file: BinaryIO, path: Path) -> None:
     np.save(file, np.asarray(features.labels))
-
-
-def write_tiff(features: Features, file: BinaryIO, path: Path) -> None:
-    """As OME-TIFF where the spacing is known, so that viewers scale it as they do the input."""
-    tifffile = require("tifffile", "images", "Writing TIFF")
-    labels = np.atleast_2d(np.asarray(features.labels))
-    metadata = {}
-    if features.source.affine is not None and len(features.source.shape) in (2, 3):
-        axes, steps = "ZYX"[-labels.ndim :], np.linalg.norm(features.affine()[:, :-1], axis=0)
-        sizes = zip(axes, steps.tolist(), strict=True)
-        metadata = {"axes": axes, **{f"PhysicalSize{a}": step for a, step in sizes if step}}
-    options = {"photometric": "minisblack", "compression": "zlib", "ome": bool(metadata)}
-    tifffile.imwrite(file, labels, bigtiff=labels.nbytes > 1 << 31, metadata=metadata, **options)
-
-
-def write_nifti(features: Features, file: BinaryIO, path: Path) -> None:
-    nibabel, affine = require("nibabel", "nifti", "Writing NIfTI"), features.affine()
-    labels, steps = np.asarray(features.labels), affine[:, :-1]
-    if labels.ndim > 3 and max(labels.shape[3:]) > 1:
-        labels, steps = labels.squeeze(), steps[:, np.array(labels.shape) > 1]
-    steps = np.column_stack([steps, np.zeros((3, 2))])[:, :3]
-    for axis in np.flatnonzero(~steps.any(axis=0)):  # one that is not there stands on the others
-        normal = np.linalg.svd(steps)[0][:, np.linalg.matrix_rank(steps)]
-        steps[:, axis] = normal * np.sign(normal[abs(normal).argmax()])
-    whole = np.eye(4)
-    whole[:3] = np.column_stack([steps, affine[:, -1]]) * np.array(features.source.to_ras)[:, None]
-    kind = nibabel.Nifti1Image if max(labels.shape) < 1 << 15 else nibabel.Nifti2Image
-    if path.suffix.lower() == ".gz":
-        with gzip.GzipFile("", "wb", 1, file) as packed:
-            kind(labels, whole).to_stream(packed)
-    else:
-        kind(labels, whole).to_stream(file)

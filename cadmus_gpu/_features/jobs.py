@@ -12,6 +12,7 @@ from .._options import Options
 from .._results.diagram import Diagram
 from .._system import gpus, machine
 from . import regions as painting
+from .basins import basins
 from .chains import chains
 from .grids import Grid
 from .linking import longest_loops
@@ -39,8 +40,7 @@ def _bars(given: Given) -> tuple[Bars, int]:
     """And the number of threads."""
     if not isinstance(given.diagram, Diagram):
         raise InputError(f"d must be a Diagram, got {type(given.diagram).__name__}.")
-    cores = machine.usable_cores()
-    threads = Options(threads=given.threads).threads or machine.default_threads(cores, [cores])
+    threads = machine.threads_for(Options(threads=given.threads).threads)
     return bars_of(given.diagram._record, given.dim, given.rows), threads
 
 
@@ -71,3 +71,13 @@ def of_regions(given: Given, out: Any) -> Any:
     with gpus.around(given.values, given.exclude), contextlib.ExitStack() as files:
         field = field_for(given.values, record, given.exclude, given.read, files)
         return painting.regions(field, bars, out)
+
+
+def of_basins(given: Given, threshold: float | None, out: Any) -> Any:
+    given, threshold = _untracked(given), Options(threshold=threshold).threshold
+    (bars, threads), record = _bars(given), given.diagram._record
+    if "construction" not in record.options:
+        raise InputError("Basins are found on grids only, not on meshes or complexes.")
+    with gpus.around(given.values, given.exclude), contextlib.ExitStack() as files:
+        field = field_for(given.values, record, given.exclude, given.read, files, cached=False)
+        return basins(field, bars, threshold, threads, out)

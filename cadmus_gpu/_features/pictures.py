@@ -1,4 +1,4 @@
-"""Features over their image, or over three projections of their volume."""
+"""Features over their image, or over three views of their volume, to the input's scale."""
 
 import itertools
 from pathlib import Path
@@ -12,45 +12,88 @@ from .._errors import require
 from .._results.canvas import new_figure
 from .export import Features
 
-#: The legend names this many bars, and then the colours come round again.
-COLOURS = 10
+#: The legend names this many bars. Further ones get hues that are a golden angle apart.
+NAMED, GOLDEN = 10, 0.381966
 
 
 def write_png(features: Features, file: BinaryIO, path: Path) -> None:
-    shape = features.source.shape
+    shape, space = features.source.shape, features.space
     long = [axis for axis, length in enumerate(shape) if length > 1] or [0]
     views = list(itertools.combinations(long, min(len(long), 2)))[::-1]
     figure, panels = new_figure(len(views), 4.4 if len(views) > 1 else 6.5, 5)
-    colours = require("matplotlib", "plot", "Plotting").colormaps["tab10"](np.arange(COLOURS))
-    colours[7] = 1, 0.85, 0, 1  # its grey would not show
-    for axes, view, image in zip(panels, views, _projections(features, views), strict=True):
+    colours = _colours(len(features.rows))
+    is_cut = features.labels is not None and len(views) > 1 and len(features.rows) > NAMED
+    pictures = _slices(features, views) if is_cut else _projections(features, views)
+    for axes, view, (image, labels) in zip(panels, views, pictures, strict=True):
+        edges = [space.axes[a].at(np.arange(shape[a] + 1) - 0.5) for a in view[::-1]]
         known = image[np.isfinite(image)]
         low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
-        style = {"interpolation": "nearest", "aspect": "equal" if len(view) > 1 else "auto"}
-        axes.imshow(np.atleast_2d(image), cmap="gray", vmin=low, vmax=high, **style)
-        axes.set(xlabel=f"axis {view[-1]}", ylabel=f"axis {view[0]}" if len(view) > 1 else "")
-        if features.labels is not None:
-            labels = np.atleast_2d(features.labels.max(axis=_others(view, len(shape))))
-            axes.imshow(colours[(labels - 1) % COLOURS], alpha=0.55 * (labels > 0), **style)
+        greys = np.nan_to_num((np.atleast_2d(image) - low) / ((high - low) or 1), nan=1).clip(0, 1)
+        pixels = greys[..., None].repeat(3, axis=2)
+        if labels is not None:
+            _tint(pixels, np.atleast_2d(labels), colours)
+        _show(axes, pixels, edges, space.is_even)
+        names = [f"axis {a}" + (f" ({space.unit})" if space.unit else "") for a in view[::-1]]
+        axes.set(xlabel=names[0], ylabel="".join(names[1:]), title="middle slice" * is_cut)
         for i, corners in reversed(list(enumerate(features.chains or ()))):
-            places = np.zeros((*corners.shape[:2], 2))
-            places[..., : len(view)] = features.places(corners)[..., view[::-1]]
-            _draw_chain(axes, places, features.dim, colours[i % COLOURS])
+            places, offsets = features.places(corners), np.zeros((*corners.shape[:2], 2))
+            for side, a in enumerate(view[::-1]):
+                offsets[..., side] = space.axes[a].at(places[..., a])
+            _draw_chain(axes, offsets, features.dim, colours[i])
     patch = require("matplotlib.patches", "plot", "Plotting").Patch
-    names = [f"{birth:.4g} to {death:.4g}" for birth, death in features.pairs[:COLOURS]]
+    names = [f"{birth:.4g} to {death:.4g}" for birth, death in features.pairs[:NAMED]]
     handles = [patch(color=colours[i], label=name) for i, name in enumerate(names)]
     if handles:
-        columns = 5 if len(views) > 1 else 4
-        figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
+        more = f"the longest {NAMED} of {len(colours):,}" if len(colours) > NAMED else None
+        style = {"ncols": 5 if len(views) > 1 else 4, "frameon": False, "title": more}
+        figure.legend(handles=handles, loc="outside lower center", **style)
     figure.savefig(file, format="png")
+
+
+def _colours(count: int) -> Array:
+    """Red, green and blue for each feature; no two are the same."""
+    library = require("matplotlib", "plot", "Plotting")
+    first, turns = library.colormaps["tab10"](np.arange(NAMED))[:, :3], np.arange(count)
+    first[7] = 1, 0.85, 0  # its grey would not show
+    shades = turns * GOLDEN % 1, 0.45 + 0.55 * (turns * 0.29 % 1), 1 - 0.35 * (turns * 0.43 % 1)
+    return np.concatenate([first, library.colors.hsv_to_rgb(np.stack(shades, axis=1))])[:count]
+
+
+def _tint(pixels: Array, labels: Array, colours: Array) -> None:
+    inside = labels > 0
+    pixels[inside] = 0.4 * pixels[inside] + 0.6 * colours[labels[inside] - 1]
+
+
+def _show(axes: Any, pixels: Array, edges: list[Array], is_even: bool) -> None:
+    across, down = edges if len(edges) > 1 else (edges[0], np.array([-0.5, 0.5]))
+    if is_even:
+        axes.imshow(pixels, extent=(*across[[0, -1]], *down[[-1, 0]]), interpolation="nearest")
+    else:
+        axes.pcolormesh(across, down, pixels)
+        axes.set_ylim(down[[-1, 0]])
+    axes.set_aspect("equal" if len(edges) > 1 else "auto")
+
+
+def _slices(features: Features, views: list[tuple[int, ...]]) -> list[tuple[Array, Any]]:
+    """Many labels would hide each other in a projection."""
+    assert features.labels is not None
+    pictures = []
+    for view in views:
+        lengths = enumerate(features.source.shape)
+        box = tuple(slice(0, n) if a in view else slice(n // 2, n // 2 + 1) for a, n in lengths)
+        others, values = _others(view, len(box)), features.source.read(box).astype(np.float64)
+        pictures.append(
+            (np.ma.filled(values, np.nan).squeeze(others), features.labels[box].squeeze(others))
+        )
+    return pictures
 
 
 def _others(view: tuple[int, ...], ndim: int) -> tuple[int, ...]:
     return tuple(axis for axis in range(ndim) if axis not in view)
 
 
-def _projections(features: Features, views: list[tuple[int, ...]]) -> list[Array]:
-    """The mean of the finite values along each line of sight, in one pass."""
+def _projections(features: Features, views: list[tuple[int, ...]]) -> list[tuple[Array, Any]]:
+    """The mean of the finite values along each line of sight, in one pass; and the last label."""
     source = features.source
     totals = [np.zeros((2, *(source.shape[axis] for axis in view))) for view in views]
     for box in source.slabs():
@@ -59,8 +102,12 @@ def _projections(features: Features, views: list[tuple[int, ...]]) -> list[Array
             others, window = _others(view, len(box)), tuple(box[axis] for axis in view)
             total[0][window] += values.filled(0).sum(axis=others, dtype=np.float64)
             total[1][window] += values.count(axis=others)
+    labels, ndim = features.labels, len(source.shape)
     with np.errstate(invalid="ignore"):
-        return [sums / counts for sums, counts in totals]
+        return [
+            (sums / counts, None if labels is None else labels.max(axis=_others(view, ndim)))
+            for view, (sums, counts) in zip(views, totals, strict=True)
+        ]
 
 
 def _draw_chain(axes: Any, places: Array, dim: int, colour: Array) -> None:

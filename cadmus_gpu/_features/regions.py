@@ -38,7 +38,7 @@ def regions(field: Field, bars: Bars, out: Any) -> Any:
             "Leave it out of rows, or use cycles."
         )
     if out is not None:
-        _check_out(out, shape, len(bars.rows))
+        check_out(out, shape, len(bars.rows))
     painter, whole = _Painter(field, bars), tuple(slice(0, n) for n in shape)
     fits = BYTES_A_VOXEL * field.voxels < machine.free_memory()
     budget = field.voxels - len(bars.rows) * (2 * REACH) ** ndim if fits else math.inf
@@ -134,7 +134,7 @@ class _Painter:
             raise self._bars.misfit(which[wrong][0])
 
 
-def _check_out(out: Any, shape: tuple[int, ...], count: int) -> None:
+def check_out(out: Any, shape: tuple[int, ...], count: int) -> None:
     dtype: Any = np.dtype(getattr(out, "dtype", object))
     if tuple(getattr(out, "shape", ())) != shape or dtype.kind not in "iu":
         raise InputError(f"out must be an array of integers with the shape {shape_text(shape)}.")

@@ -9,8 +9,9 @@ from cadmus_kernels.jit import Array
 
 from .._errors import InputError, shape_text
 from .._grid.field import Field
+from .._inputs.distance import api as distance
 from .._inputs.opening import open_mask, open_source, report
-from .._inputs.source import Box, box_shape
+from .._inputs.source import Box, Source, box_shape
 from .._inputs.views import Cached, on_host
 from .._options import Options
 from .._results.record import Record
@@ -62,6 +63,7 @@ def field_for(
     exclude: Any,
     read: dict[str, Any] | None,
     files: contextlib.ExitStack,
+    cached: bool = True,
 ) -> Field:
     """With the options that the diagram was computed with."""
     source = open_source(values, "values", files, read)
@@ -72,15 +74,29 @@ def field_for(
         )
     if record.options["exclude"] and exclude is None:
         raise InputError("The diagram was computed with exclude. Pass the same one here.")
-    mask = None if exclude is None else Cached(on_host(open_mask(exclude, values, source, files)))
+    mask = None if exclude is None else on_host(open_mask(exclude, values, source, files))
     report(source.guesses, set())
     options = Options(**{name: record.options[name] for name in _RECORDED})
-    field = Field(Cached(on_host(source)), options, mask)
+    source = as_computed(on_host(source), record)
+    if cached:
+        source, mask = Cached(source), mask and Cached(mask)
+    field = Field(source, options, mask)
     if field.stencil.ndim > 3:
         raise InputError("Features are found on grids of 1 to 3 dimensions, not of 4.")
     if field.doubled:
         raise InputError("Features are not found where a periodic axis has the length 1.")
     return field
+
+
+def as_computed(source: Source, record: Record) -> Source:
+    """For the diagram of a signed distance: that again, unless these values are it already."""
+    if source.recipe or not (recipe := record.options.get("signed_distance")):
+        return source
+    if source.dtype == np.float64 and len(record.voxels[0]):
+        voxel = record.unravel(record.voxels[0][0, :1])[0].tolist()
+        if source.read(tuple(slice(i, i + 1) for i in voxel)).item() == record.values[0][0, 0]:
+            return source
+    return distance.of_source(source, **recipe, threads=machine.threads_for(None))
 
 
 def read_times(field: Field, box: Box, out: Array, flip: int = 1) -> None:

@@ -72,7 +72,7 @@ def test_labels(features, name):
     d, path = features(name, "--count", 9)
     if ".nii" in name:
         assert np.allclose(nibabel.load(path).affine, AFFINE)
-    read = {".npy": np.load, ".tif": tifffile.imread}.get(path.suffix)
+    read = {".npy": np.load, ".tif": lambda path: tifffile.imread(path).T}.get(path.suffix)
     labels = read(path) if read else np.asarray(nibabel.load(path).dataobj)
     assert labels.dtype == np.int32
     assert np.array_equal(labels, regions(VALUES, d, 0, d.longest(0, 9)))

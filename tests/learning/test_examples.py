@@ -23,3 +23,12 @@ def test_the_pictures_of_features_are_drawn(tmp_path):
 @pytest.mark.slow
 def test_digits_are_told_apart():
     assert runpy.run_path(str(EXAMPLES / "digits.py"))["main"]() > 0.9
+
+
+@pytest.mark.slow
+def test_pores_and_nuclei_are_measured(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "measuring.py"))
+    pores, nuclei = example["main"](tmp_path)
+    assert len(pores) == 27 and len(nuclei) == 12 and max(nuclei) < 1.25 * min(nuclei)
+    page = (EXAMPLES.parent / "features.md").read_text()
+    assert all(line in page for line in example["COMMANDS"].splitlines())

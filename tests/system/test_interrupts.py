@@ -42,6 +42,8 @@ def public_calls(edge, folder):
         "loops": lambda: cadmus_gpu.cycles(values, d, 1, d.longest(1, 20), threads=1),
         "cocycles": lambda: cadmus_gpu.cocycles(values, d, 1, np.arange(300), threads=1),
         "regions": lambda: [cadmus_gpu.regions(values, d, 0)],
+        "basins": lambda: [cadmus_gpu.basins(values, d, **threads)],
+        "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(values, level=3, **threads))],
         "npz": lambda: through("d.npz"),
         "csv": lambda: through("d.csv"),
     }

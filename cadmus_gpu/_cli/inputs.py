@@ -1,0 +1,32 @@
+"""The grid that a command's flags describe."""
+
+import argparse
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._inputs.files import registry
+from .._inputs.files.conventions.options import ReadOptions
+from .._inputs.source import Source
+
+
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{name: getattr(args, name) for name in ReadOptions.names()})
+
+
+@contextlib.contextmanager
+def opened(
+    path: Path, args: argparse.Namespace, periodic: Any = False, threads: int = 1
+) -> Iterator[Source]:
+    """The file's values, or their signed distance."""
+    if args.level is not None and not args.signed_distance:
+        raise InputError("--level says what is inside for --signed-distance, which was not given.")
+    with contextlib.closing(registry.open_grid(path, read_options(args))) as source:
+        if not args.signed_distance:
+            yield source
+            return
+        from .._inputs.distance.api import of_source
+
+        yield of_source(source, args.level, None, periodic, threads)

@@ -1,0 +1,108 @@
+"""Labels as images that lie on their input. Files store the first index, i, fastest."""
+
+import gzip
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from cadmus_kernels.jit import Array
+
+from .._errors import require, warn
+from .._inputs import units
+from .._inputs.geometry import TO_RAS, Geometry
+from .export import Features
+
+_OME_UNITS = {"um": "µm", "angstrom": "Å", "inch": "in", units.VOXEL: "pixel"}
+#: What NIfTI can say; and the nearest of those for others. Ångströms keep their numbers, as in ITK.
+_NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+_NEAREST = {"km": "m", "inch": "mm", "cm": "mm", "nm": "um"}
+
+
+def _as_ijk(features: Features, path: Path) -> tuple[Array, Geometry]:
+    """Any further axis comes last."""
+    labels, space = np.asarray(features.labels), features.space
+    if not space.is_even:
+        warn(f"The input's layers are unevenly spaced, but {path} can only hold their mean step.")
+    rest = [axis for axis in range(labels.ndim) if axis not in space.ijk]
+    shape, more = ([labels.shape[axis] for axis in axes] for axes in (space.ijk, rest))
+    if more := [length for length in more if length > 1]:
+        shape = [*shape, 1, 1, 1][:3] + more
+    return labels.transpose(*space.ijk, *rest).reshape(shape), space
+
+
+def write_tiff(features: Features, file: BinaryIO, path: Path) -> None:
+    """As OME-TIFF where sizes are known, so that viewers scale it as they do the input."""
+    tifffile = require("tifffile", "images", "Writing TIFF")
+    labels, options = np.asarray(features.labels), dict[str, Any](metadata={}, ome=False)
+    if features.geometry:
+        ijk, space = _as_ijk(features, path)
+        labels = labels if _is_reversed(space, labels.ndim) else ijk.T
+        if space.unit != units.VOXEL and 2 <= len(space.ijk) <= ijk.ndim <= 3:
+            options = _sizes(space, labels)
+    options |= {"photometric": "minisblack", "compression": "zlib"}
+    tifffile.imwrite(file, np.atleast_2d(labels), bigtiff=labels.nbytes > 1 << 31, **options)
+
+
+def _is_reversed(space: Geometry, ndim: int) -> bool:
+    return space.ijk == list(range(ndim))[::-1][: len(space.ijk)] and ndim <= 3
+
+
+def _sizes(space: Geometry, labels: Array) -> dict[str, Any]:
+    """OME takes a size without a unit for micrometres. ITK looks only at the resolution."""
+    steps, unit = np.linalg.norm(space.basis(), axis=0).tolist(), str(space.unit)
+    name = _OME_UNITS.get(unit, unit) if unit in units.METRES else "reference frame"
+    metadata: dict[str, Any] = {"axes": "ZYX"[-labels.ndim :]}
+    for letter, step in zip("XYZ"[: len(space.ijk)], steps, strict=False):
+        metadata |= {f"PhysicalSize{letter}": step, f"PhysicalSize{letter}Unit": name}
+    per, kind = (10, "CENTIMETER") if unit == "mm" else (1, "NONE")
+    resolution = tuple(float(np.clip(per / step, 1e-9, 1e9)) for step in steps[:2])
+    return {"metadata": metadata, "ome": True, "resolution": resolution, "resolutionunit": kind}
+
+
+def write_nifti(features: Features, file: BinaryIO, path: Path) -> None:
+    nibabel = require("nibabel", "nifti", "Writing NIfTI")
+    labels, affine, unit = _placed(features, path) if features.geometry else _plain(features)
+    image = (nibabel.Nifti1Image if max(labels.shape) < 1 << 15 else nibabel.Nifti2Image)(
+        labels, affine
+    )
+    image.header.set_xyzt_units(unit)
+    if (header := _header_of(features, nibabel)) and np.allclose(header.get_best_affine(), affine):
+        # Readers differ in which of the two placements they take.
+        image.set_qform(*header.get_qform(coded=True))
+        image.set_sform(*header.get_sform(coded=True))
+    if path.suffix.lower() == ".gz":
+        with gzip.GzipFile("", "wb", 1, file) as packed:
+            image.to_stream(packed)
+    else:
+        image.to_stream(file)
+
+
+def _placed(features: Features, path: Path) -> tuple[Array, Array, str]:
+    labels, space = _as_ijk(features, path)
+    unit, affine = str(space.unit), np.eye(4)
+    affine[:3] = np.column_stack([space.basis(), space.origin]) * np.c_[list(TO_RAS[space.frame])]
+    if unit in _NEAREST:
+        affine[:3] *= units.factor(unit, _NEAREST[unit])
+    if space.frame and space.depth and labels.ndim == 2:  # one slice of a volume
+        labels = labels[..., None]
+    return labels, affine + 0.0, _NIFTI_UNITS.get(_NEAREST.get(unit, unit), "unknown")
+
+
+def _plain(features: Features) -> tuple[Array, Array, str]:
+    """An array has no image to lie on, so its axes keep their order."""
+    labels = np.asarray(features.labels)
+    labels = labels.squeeze() if labels.ndim > 3 else labels
+    space, affine = Geometry.of_voxels(labels.shape), np.eye(4)
+    affine[:3, : labels.ndim] = np.transpose([axis.direction for axis in space.axes])
+    return labels, affine, "unknown"
+
+
+def _header_of(features: Features, nibabel: Any) -> Any:
+    """The input's, if it is NIfTI."""
+    if not features.source.name.lower().endswith((".nii", ".nii.gz")):
+        return None
+    try:
+        return nibabel.load(features.source.name).header
+    except nibabel.filebasedimages.ImageFileError:
+        return None
