@@ -20,7 +20,7 @@ def write_png(features: Features, file: BinaryIO, path: Path) -> None:
     shape, space = features.source.shape, features.space
     long = [axis for axis, length in enumerate(shape) if length > 1] or [0]
     views = list(itertools.combinations(long, min(len(long), 2)))[::-1]
-    figure, panels = new_figure(len(views), 4.4 if len(views) > 1 else 6.5, 5)
+    figure, panels = new_figure(len(views), *((4.4, 5.8) if len(views) > 1 else (6.5, 5)))
     colours = _colours(len(features.rows))
     is_cut = features.labels is not None and len(views) > 1 and len(features.rows) > NAMED
     pictures = _slices(features, views) if is_cut else _projections(features, views)

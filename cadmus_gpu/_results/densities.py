@@ -9,6 +9,8 @@ from .record import Record
 from .scale import Scale
 
 BINS = 200
+#: With fewer levels, a bin for each would be a large tile, so they get marks.
+FEW_LEVELS = 24
 #: The side of a panel, in points; and the least and most side of a mark.
 PANEL, LEAST_MARK, MOST_MARK = 200, 2.5, 9
 
@@ -45,7 +47,7 @@ def _bins(record: Record, scale: Scale) -> tuple[float, float, int]:
         return low, high, BINS
     levels = np.rint((high - low) / np.diff(sample).min())
     places = (sample - low) * (levels / (high - low))
-    if not levels < 1 << 20 or np.abs(places - np.rint(places)).max() > 0.05:
+    if not FEW_LEVELS <= levels < 1 << 20 or np.abs(places - np.rint(places)).max() > 0.05:
         return low, high, BINS
     step, together = (high - low) / levels, np.ceil((levels + 1) / BINS)
     bins = int(np.ceil((levels + 1) / together))
