@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._api import persistence, persistence_batch, persistence_of_complex, persistence_of_mesh
     from ._features.api import basins, cocycles, cycles, regions
     from ._inputs.distance.api import signed_distance
+    from ._learning.scores import betti_matching, betti_numbers
     from ._results.diagram import Diagram, load
 
 __version__ = "0.1.0"
@@ -21,6 +22,8 @@ __all__ = [
     "Diagram",
     "InputWarning",
     "basins",
+    "betti_matching",
+    "betti_numbers",
     "cocycles",
     "cycles",
     "load",
@@ -34,6 +37,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("basins", "cocycles", "cycles", "regions"), "._features.api"),
     **dict.fromkeys(("Diagram", "load"), "._results.diagram"),
+    **dict.fromkeys(("betti_matching", "betti_numbers"), "._learning.scores"),
     "signed_distance": "._inputs.distance.api",
 }
 

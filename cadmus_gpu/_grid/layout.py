@@ -59,13 +59,13 @@ class Layout:
 
     def paths_for(self, voxels: int, dim: int) -> Paths:
         """For blocks one after another that have this many voxels in all."""
-        return _paths(self.stencil.routes[dim], np.append(self._strides, voxels))
+        return paths_of(self.stencil.routes[dim], np.append(self._strides, voxels))
 
 
 layout_for = functools.lru_cache(maxsize=128)(Layout)
 
 
-def _paths(routes: Routes, weights: Array) -> Paths:
+def paths_of(routes: Routes, weights: Array) -> Paths:
     offsets = routes.corners @ weights[:-1]
     corners = np.stack([offsets, routes.fields >> 5, routes.fields & 31], axis=-1)
     onward, home, incident = ((cells @ weights).astype(np.int32) for cells in routes[2:])

@@ -211,7 +211,15 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
     A code is the axis of the partner (x, y, z are 1, 2, 3), plus 4 if it lies forward.
     """
     along_x, along_y, along_z, rising = match_three_axes(star, np.uint32(site))
-    free = np.uint32(star ^ along_x ^ along_y ^ along_z)
+    first, second = cubical_codes(along_x, along_y, along_z, rising)
+    return first, second, np.uint32(star ^ along_x ^ along_y ^ along_z)
+
+
+@shared
+def cubical_codes(
+    along_x: np.uint32, along_y: np.uint32, along_z: np.uint32, rising: np.uint32
+) -> tuple[np.uint32, np.uint32]:
+    """From what `match_three_axes` gives."""
     # The flow ends at an edge that is matched with the vertex, along its own axis.
     along_x, along_y = np.uint32(along_x & (FLAT_X | CUBES)), np.uint32(along_y & (FLAT_Y | CUBES))
     flows_z = np.uint32(along_z & (FLAT_Z | CUBES))
@@ -219,7 +227,7 @@ def match_cubical_star(star: np.uint32, site: int) -> tuple[np.uint32, np.uint32
     rising = np.uint32(rising & (low | high))
     vertex = np.uint32(_interleave(low, high, rising, VERTEX) << VERTEX_SHIFT)
     first, second = _interleave(low, high, rising, 0), _interleave(low, high, rising, 2)
-    return np.uint32(first | vertex), second, free
+    return np.uint32(first | vertex), second
 
 
 @shared

@@ -44,6 +44,7 @@ def public_calls(edge, folder):
         "regions": lambda: [cadmus_gpu.regions(values, d, 0)],
         "basins": lambda: [cadmus_gpu.basins(values, d, **threads)],
         "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(values, level=3, **threads))],
+        "matching": lambda: [cadmus_gpu.betti_matching(values, values > 3)[1].prediction.matched],
         "npz": lambda: through("d.npz"),
         "csv": lambda: through("d.csv"),
     }

@@ -1,0 +1,136 @@
+"""Betti matching against brute force, and Betti numbers."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+from cadmus_gpu import betti_matching, betti_numbers, persistence
+from cadmus_gpu._learning import matching
+from cadmus_gpu._options import Options
+from tests.support import matching_oracle
+
+
+def rows(*tables):
+    return sorted(map(tuple, np.hstack(tables).tolist()))
+
+
+def random_pair(seed):
+    rng, ndim = np.random.default_rng(seed), [3, 2, 3, 1, 3, 2][seed % 6]
+    shape = rng.integers(1 if seed % 10 == 9 else 4, [30, 11, 7][ndim - 1], ndim)
+    fields = [rng.integers(0, n, shape) / n for n in rng.choice([2, 2, 4, 9999], 2)]
+    if seed % 4 == 0:  # alike, as a prediction is to its target
+        fields[0] = np.where(rng.random(shape) < 0.8, 0.6 * fields[1] + 0.3 * fields[0], fields[0])
+    return fields, rng.random(shape) < 0.08 * (seed % 5 < 2), -1 if seed % 7 < 3 else 1
+
+
+@pytest.mark.parametrize("construction", ["V", "T"])
+@pytest.mark.parametrize("seed", range(120))
+def test_it_equals_five_reductions(seed, construction):
+    fields, exclude, sign = random_pair(seed)
+    options = {"construction": construction, "exclude": exclude, "superlevel": sign < 0}
+    found = betti_matching(*(sign * field for field in fields), essential="drop", **options)
+    long = [n for n in exclude.shape if n > 1] or [1]
+    wanted = matching_oracle.matching(
+        *(f.reshape(long) for f in fields), construction, exclude.reshape(long)
+    )
+    for (ours, theirs, error), (both, one, other) in zip(found, wanted, strict=False):
+        assert rows(sign * ours.matched, sign * theirs.matched) == both
+        assert (rows(sign * ours.unmatched), rows(sign * theirs.unmatched)) == (one, other)
+        cost = sum(2 * (a - c) ** 2 + 2 * (b - d) ** 2 for a, b, c, d in both)
+        assert error == pytest.approx(cost + sum((a - b) ** 2 for a, b in one + other))
+
+
+@pytest.mark.parametrize("construction", ["V", "T"])
+@pytest.mark.parametrize("seed", range(30))
+def test_each_side_has_the_bars_of_its_diagram(seed, construction):
+    fields, exclude, sign = random_pair(seed)
+    options = {"construction": construction, "exclude": exclude, "superlevel": sign < 0}
+    found = pickle.loads(pickle.dumps(betti_matching(*fields, **options)))
+    cap = sign * max((sign * field[~exclude]).max(initial=-9) for field in fields)
+    for side, field in enumerate(fields):
+        d = persistence(field, **options)
+        for dim, part in enumerate(found):
+            pairs = np.where(np.isinf(d[dim]), cap, d[dim])
+            has_length = pairs[:, 0] != pairs[:, 1]
+            values, places = np.vstack(part[side][:2]), np.vstack(part[side][2:])
+            assert rows(values) == rows(pairs[has_length])
+            assert np.array_equal(
+                np.where(places[..., 0] < 0, cap, field[tuple(places.T)].T), values
+            )
+            if not side:
+                wanted = d.locations(dim)[has_length]
+                assert rows(places[:, 0], places[:, 1]) == rows(wanted[:, 0], wanted[:, 1])
+
+
+def ring(x):
+    mask = np.zeros((9, 20), bool)
+    mask[2:7, x : x + 5], mask[3:6, x + 1 : x + 4] = True, False
+    return mask
+
+
+def test_places_count():
+    def errors(one, other, **options):
+        return [part.error for part in betti_matching(one, other, superlevel=True, **options)]
+
+    assert errors(ring(1), ring(2)) == [0, 0]
+    assert errors(ring(1), ring(12), essential="drop") == [0, 2]
+    assert errors(ring(1), ring(1) | ring(12)) == [1, 1]
+    assert errors(ring(1), 0 * ring(1)) == [1, 1]
+    assert errors(np.ones((4, 4)), np.zeros((4, 4))) == [1, 0]
+    assert errors(ring(1), 0 * ring(1), essential="drop", max_dim=0) == [0, 0]
+
+
+@pytest.mark.parametrize("construction", ["V", "T"])
+@pytest.mark.parametrize("height", [1, 3])
+def test_a_component_that_never_dies_is_matched_with_itself(height, construction):
+    one, other = (np.array([row] * height) for row in ([0, 9, 5, 1, 9], [4, 9, 5, 2, 9]))
+    (ours, theirs, _), _ = betti_matching(one, other, exclude=one == 5, construction=construction)
+    assert rows(ours.matched, theirs.matched) == [(0, 9, 4, 9), (1, 9, 2, 9)]
+
+
+def test_batches_threads_and_little_memory(monkeypatch):
+    stacks = tuple(np.random.default_rng(0).random((2, 9, 7, 8, 6)))
+    wanted = matching.matched_bars(stacks, None, Options(threads=1))
+    monkeypatch.setattr(matching, "TASK_VOXELS", 700)
+    assert all(map(np.array_equal, matching.matched_bars(stacks, None, Options(threads=3)), wanted))
+    board = np.indices((30,) * 3).sum(axis=0) % 2
+    wanted = betti_matching(board, 1 - board).error
+    monkeypatch.setattr(matching, "BYTES_PER_VOXEL", 1)
+    assert betti_matching(board, 1 - board).error == wanted > 0
+
+
+def test_refusals():
+    image = np.eye(4)
+    for given, options, cause in [
+        ((image, image[1:]), {}, "4×4, but the target is 3×4"),
+        ((image, image * np.nan), {}, "The target has the value nan"),
+        ((image, image), {"exclude": image[0]}, "exclude is 4"),
+        ((image, image), {"construction": "freudenthal"}, "V and T"),
+        ((image, image), {"essential": "keep"}, "essential must be"),
+        ((image.reshape(2, 2, 2, 2),) * 2, {}, "1 to 3 axes"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            betti_matching(*given, **options)
+    with pytest.raises(ValueError, match="not a mask"):
+        betti_numbers(image / 2)
+
+
+@pytest.mark.parametrize("construction", ["V", "T"])
+def test_betti_numbers_count_what_scipy_labels(construction):
+    masks = (
+        np.random.default_rng(0).random((6, 9, 8, 7)) < np.linspace(0, 1, 6)[:, None, None, None]
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        counts = betti_numbers(masks, batch=True, construction=construction)
+        assert np.array_equal(betti_numbers(list(3 * masks), construction=construction), counts)
+    joins = [None, np.ones((3, 3, 3))][:: -1 if construction == "T" else 1]
+    for mask, row in zip(masks, counts, strict=True):
+        assert row[0] == scipy.ndimage.label(mask, joins[0])[1]
+        assert row[2] == scipy.ndimage.label(~np.pad(mask, 1), joins[1])[1] - 1
+        assert np.array_equal(betti_numbers(mask, construction=construction), row)
+    assert not counts[0].any() and betti_numbers(ring(1).tolist()).tolist() == [1, 1]
+    assert betti_numbers(np.ones((3, 3)), periodic=True).tolist() == [1, 2, 1]
