@@ -180,6 +180,26 @@ def _features(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
+def _score(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("prediction", metavar="PREDICTION", help="a file of labels, or a folder of such files")
+    add("target", metavar="TARGET", help="likewise; files are paired by name")
+    add("-o", "--output", metavar="OUT", help="a CSV file (default: print the table)")
+    add("--label", type=_numbers, metavar="N,N", help="the labels to score (default: all but 0)")
+    add("--level", type=float, metavar="L", help="the prediction is what is at least L")
+    add(
+        "--ignore", type=int, metavar="N", help="leave out the voxels with this label in the target"
+    )
+    add(
+        "--construction",
+        default="V",
+        metavar="V|T",
+        help="V joins voxels by faces, T by corners too",
+    )
+    add("--threads", type=int, metavar="N", help="default: all cores")
+    _reading(parser)
+
+
 def _generate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("kind", choices=("smooth", "noise", "truss"))
@@ -228,6 +248,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             _features,
             "find and measure the loops, voids or objects behind the longest bars",
         ),
+        ("score", _score, "compare segmentations by their Betti numbers and Betti matching"),
         ("generate", _generate, "write a seeded test field"),
         ("plot", _plot, "draw a diagram, barcode, Betti curves or run statistics"),
         ("info", _info, "describe an input or a result"),

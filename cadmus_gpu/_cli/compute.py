@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, counted, shape_text
-from .._inputs.files import registry
 from .._inputs.files.formats import dipha
 from .._inputs.opening import report
 from .._options import Options
@@ -57,7 +56,9 @@ class _Job:
         )
         self._outputs = [self._output]
         if self.many:
-            self._outputs = [self._output / f"{_stem(p)}.{args.to or 'npz'}" for p in self._inputs]
+            self._outputs = [
+                self._output / f"{inputs.stem_of(p)}.{args.to or 'npz'}" for p in self._inputs
+            ]
 
     def check_outputs(self) -> None:
         args, output = self._args, self._output
@@ -192,8 +193,3 @@ class _Job:
             image = source.read_all()
         report(source.guesses, set())
         return image, source.geometry
-
-
-def _stem(path: Path) -> str:
-    named = registry.extension_of(path)
-    return path.name[: -len(named[1])] if named else path.resolve().name

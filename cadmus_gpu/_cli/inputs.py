@@ -30,3 +30,8 @@ def opened(
         from .._inputs.distance.api import of_source
 
         yield of_source(source, args.level, None, periodic, threads)
+
+
+def stem_of(path: Path) -> str:
+    named = registry.extension_of(path)
+    return path.name[: -len(named[1])] if named else path.resolve().name
