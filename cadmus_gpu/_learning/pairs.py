@@ -39,9 +39,9 @@ def checked(options: dict[str, Any]) -> Options:
     return Options(**{name: value for name, value in options.items() if name != "exclude"})
 
 
-def pairs_of(stack: Any, options: dict[str, Any]) -> list[Pairs]:
+def pairs_of(stack: Any, options: Options, exclude: Any, name: str) -> list[Pairs]:
     """By dimension."""
-    table, dims = batches.table_of(stack, checked(options), options.get("exclude"))
+    table, dims = batches.table_of(stack, options, exclude, name)
     starts = np.arange(len(stack) + 1) * int(np.prod(stack.shape[1:]))
     return [
         Pairs(table.values[a:b], table.voxels[a:b], np.searchsorted(table.voxels[a:b, 0], starts))
@@ -49,13 +49,16 @@ def pairs_of(stack: Any, options: dict[str, Any]) -> list[Pairs]:
     ]
 
 
-def all_but_longest(pairs: Pairs, spared: int) -> Array:
-    """The finite rows that are not among the longest of their image. Ties go to the first row."""
+def all_but_longest(pairs: Pairs, counts: Array) -> Array:
+    """The rows with a death that are not among so many longest of their image.
+
+    Ties go to the first row.
+    """
     wanted = pairs.voxels[:, 1] >= 0
-    if spared:
+    if counts.any():
         with np.errstate(over="ignore"):
             shortness = -np.abs(pairs.values[:, 1] - pairs.values[:, 0])
-        for rows in pairs.each():
+        for rows, spared in zip(pairs.each(), counts.tolist(), strict=True):
             theirs, at = shortness[rows], np.arange(rows.stop - rows.start)
             if len(at) > spared:
                 at = np.flatnonzero(theirs <= np.partition(theirs, spared)[spared])
@@ -79,7 +82,10 @@ def matching(ours: Array, theirs: Array, order: float) -> tuple[Array, Array]:
         )
     if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
         raise InputError("A pair that is born at infinity has no finite Wasserstein distance.")
-    costs = spatial.cdist(ours, theirs, "chebyshev") ** order
+    scale = max(np.abs(np.diff(side)).max(initial=0) for side in (ours, theirs)) or 1
+    ours, theirs = ours / scale, theirs / scale  # or a high power would overflow
+    with np.errstate(over="ignore"):
+        costs = spatial.cdist(ours, theirs, "chebyshev") ** order
     costs -= (np.abs(ours[:, 1] - ours[:, 0]) / 2)[:, None] ** order
     costs -= (np.abs(theirs[:, 1] - theirs[:, 0]) / 2) ** order
     rows, columns = optimize.linear_sum_assignment(np.minimum(costs, 0, out=costs))

@@ -111,7 +111,7 @@ def _mask_for(
     return mask
 
 
-def table_of(images: Any, options: Options, exclude: Any) -> tuple[Table, int]:
+def table_of(images: Any, options: Options, exclude: Any, name: str) -> tuple[Table, int]:
     """All rows of a stack, with voxels counted through the whole of it; and their dimensions."""
     images, exclude = untracked(images), untracked(exclude)
     if not len(images):
@@ -119,7 +119,7 @@ def table_of(images: Any, options: Options, exclude: Any) -> tuple[Table, int]:
         return Table(np.empty((0, 2)), np.empty((0, 2), np.int64), [0] * (dims + 1)), dims
 
     def compute(files: contextlib.ExitStack) -> tuple[Table, int]:
-        stack = open_source(images, "x", files)
+        stack = open_source(images, name, files)
         field = Field(stack, options, _mask_for(exclude, images, stack, files), stacked=True)
         result = runs.of_grid(field, Communicator())
         assert result is not None

@@ -35,7 +35,7 @@ def add_volume_arguments(parser: argparse.ArgumentParser) -> None:
 def volumes(args: argparse.Namespace, *sets: str) -> Iterable[tuple[str, Any]]:
     """Those asked for, or else these sets of the reference volumes."""
     usual: Iterable[str] = GENERATED
-    if reference := _reference(args.data):
+    if not args.volumes and (reference := _reference(args.data)):
         usual = dict.fromkeys(n for name in sets or ["BENCHMARK"] for n in getattr(reference, name))
     for name in args.volumes or usual:
         yield name, volume(name, args.data)
@@ -51,6 +51,12 @@ def volume(name: str, data: Path) -> Any:
     if not reference:
         raise SystemExit(f"{name} is a reference volume, and {data} does not hold those.")
     return reference.load(name)
+
+
+def reference(data: Path) -> Any:
+    if (found := _reference(data)) is None:
+        raise SystemExit(f"This benchmark needs the reference fields, which {data} does not hold.")
+    return found
 
 
 def files(args: argparse.Namespace, usual: Sequence[str]) -> Iterable[tuple[str, Path]]:

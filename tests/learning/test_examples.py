@@ -32,3 +32,10 @@ def test_pores_and_nuclei_are_measured(tmp_path):
     assert len(pores) == 27 and len(nuclei) == 12 and max(nuclei) < 1.25 * min(nuclei)
     page = (EXAMPLES.parent / "features.md").read_text()
     assert all(line in page for line in example["COMMANDS"].splitlines())
+
+
+@pytest.mark.slow
+def test_a_network_is_trained_with_either_loss():
+    pytest.importorskip("torch")
+    alone, both = runpy.run_path(str(EXAMPLES / "segment.py"))["main"]()
+    assert min(alone[0], both[0]) > 0.7 and alone[1] != both[1]

@@ -1,16 +1,24 @@
 import itertools
 import pickle
+import warnings
 
 import gudhi.hera
 import numpy as np
 import pytest
 
-from cadmus_gpu import cycles, persistence, persistence_batch, persistence_of_mesh
+from cadmus_gpu import (
+    InputWarning,
+    betti_matching,
+    cycles,
+    persistence,
+    persistence_batch,
+    persistence_of_mesh,
+)
 
 pytestmark = pytest.mark.slow
 torch = pytest.importorskip("torch")
 
-from cadmus_gpu.torch import TotalPersistence, WassersteinDistance, diagrams  # noqa: E402
+from cadmus_gpu.torch import BettiMatching, TotalPersistence, WassersteinDistance, diagrams  # noqa: E402
 
 OPTIONS = [
     {"construction": "V"},
@@ -113,12 +121,133 @@ def test_refusals():
         (lambda: diagrams(x, superlevle=True), "no option 'superlevle'"),
         (lambda: TotalPersistence(-1), "spare"),
         (lambda: TotalPersistence(dims=[2])(x), "0 to 1 only"),
+        (lambda: WassersteinDistance()(x, x * np.nan), "the target has a NaN"),
+        (lambda: WassersteinDistance()(x, x[:, None]), "target has 4 axes"),
+        (lambda: BettiMatching()(x, x[:, 1:]), "but the target is 3×4"),
+        (lambda: BettiMatching()(x, x, exclude=x[:, 1:]), "exclude has the shape"),
+        (lambda: BettiMatching(periodic=True), "no option 'periodic'"),
+        (lambda: BettiMatching(frame=True), "frame must be"),
+        (lambda: diagrams(x, channel_axis=0), "channel_axis is 0"),
+        (lambda: TotalPersistence()(x, [[1, 1]] * 3), "a row for each"),
         (lambda: WassersteinDistance(0.5), "at least 1"),
         (lambda: WassersteinDistance()(x, x[:1]), "each of the 2"),
         (lambda: WassersteinDistance()(x, persistence_batch(x, superlevel=True)), "superlevel"),
     ]:
         with pytest.raises((ValueError, TypeError), match=cause):
             call()
+
+
+LOSSES = {
+    "total": lambda **options: lambda x, target, **more: TotalPersistence(1, **options)(x, **more),
+    "wasserstein": lambda **options: WassersteinDistance(**options),
+    "matching": lambda **options: BettiMatching(**options),
+}
+
+
+@pytest.mark.parametrize("essential", ["cap", "drop"])
+@pytest.mark.parametrize("options", OPTIONS[:2] + OPTIONS[3:4])
+@pytest.mark.parametrize("shape", [(3, 12), (2, 7, 6), (2, 4, 5, 4)])
+def test_betti_matching(shape, options, essential):
+    x, target = batch(*shape), 1.013 * batch(*shape, seed=1).detach() - 0.0071
+    loss = pickle.loads(
+        pickle.dumps(BettiMatching(reduction="none", essential=essential, **options))
+    )
+    for given in (target, (target > 0.5).numpy()):
+        want = [
+            betti_matching(*both, essential=essential, **options).error
+            for both in zip(x, given, strict=True)
+        ]
+        assert np.allclose(loss(x, given).tolist(), want)
+    assert torch.autograd.gradcheck(loss, (x, target.requires_grad_()), fast_mode=True)
+
+
+def test_the_terms_of_betti_matching():
+    """A match, a false bar and a missed one; and a frame that closes a hole."""
+    x, target = torch.tensor([[0.9, 0, 0.4, 0.1, 1, 0, 0]]), torch.tensor([[1, 0, 0, 0, 1, 0, 1]])
+
+    def cost(**options):
+        return pytest.approx(BettiMatching(superlevel=True, **options)(x, target).item())
+
+    assert cost() == 0.02 + 0.09 + 1
+    assert cost(weights=(3, 5)) == 0.06 + 0.45 + 1 and cost(weights=(1, 1, 0)) == 0.11
+    assert cost(min_length=0.35) == 1.02
+    assert cost(push=True) == 0.02 + 2 * (0.4**2 + 0.9**2) + 4
+    wall = torch.zeros(1, 5, 5).index_fill(2, torch.tensor([2]), 1)
+    losses = [
+        BettiMatching(superlevel=True, dims=[1], frame=frame)(wall, 0 * wall) for frame in (None, 1)
+    ]
+    assert losses == [0, 1]
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_compiled_and_transformed(name):
+    x, target, loss = (
+        batch(2, 7, 8),
+        batch(2, 7, 8, seed=1).detach() > 0.5,
+        LOSSES[name](essential="cap"),
+    )
+    mask = target.roll(1, 1) & target.roll(2, 2) & target
+
+    def model(x):
+        return loss(x.sin(), target, exclude=mask) * 2
+
+    (want,) = torch.autograd.grad(model(x), x)
+    assert want.any() and torch.allclose(torch.func.grad(model)(x.detach()), want)
+    torch.compiler.reset()
+    assert torch.allclose(
+        torch.autograd.grad(torch.compile(model, backend="aot_eager")(x), x)[0], want
+    )
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_channels_and_masks_for_each_call(name):
+    x, target = batch(2, 3, 8, 7), batch(2, 3, 8, 7, seed=1).detach()
+    mask = batch(2, 8, 7, seed=2).detach() < 0.1
+    each = LOSSES[name](reduction="none", exclude=mask)
+    want = torch.stack([each(x[:, c], target[:, c]) for c in range(3)], dim=1)
+    assert not torch.allclose(want[:, 0], LOSSES[name](reduction="none")(x[:, 0], target[:, 0]))
+    for axis, given in itertools.product((1, -1), (mask, mask[:, None].numpy())):
+        moved = [
+            torch.as_tensor(t).movedim(1, axis) if t.ndim == 4 else t for t in (x, target, given)
+        ]
+        found = LOSSES[name](reduction="none", channel_axis=axis)(*moved[:2], exclude=moved[2])
+        assert torch.allclose(found, want)
+    with pytest.warns(InputWarning, match="channel_axis=1"):
+        LOSSES[name]()(x, target)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        LOSSES[name](channel_axis="none")(x, target)
+
+
+def test_diagrams_of_channels_and_spare_for_each_image():
+    x = batch(2, 3, 6, 6)
+    found, (padded, masks) = (diagrams(x, channel_axis=1, padded=flag) for flag in (False, True))
+    assert torch.equal(found[1][2][1], diagrams(x[:, 2])[1][1])
+    assert torch.equal(padded[1][1, 2][masks[1][1, 2]], found[1][2][1])
+    assert WassersteinDistance(channel_axis=1)(x, found) == 0
+    want = [TotalPersistence(spare)(x[i, :1]) for i, spare in enumerate([(1, 0), (3, 2)])]
+    assert (
+        TotalPersistence(reduction="none")(x[:, 0], torch.tensor([(1, 0), (3, 2)])).tolist() == want
+    )
+
+
+def test_a_single_object_counts_if_it_is_capped():
+    x, nothing = torch.tensor([[0, 0.8, 0]], requires_grad=True), torch.zeros(1, 3)
+    for essential, share in (("drop", 0), ("cap", 1)):
+        options = {"superlevel": True, "essential": essential}
+        for target in (nothing, nothing.numpy() > 0, persistence_batch(nothing, superlevel=True)):
+            assert WassersteinDistance(**options)(x, target).item() == pytest.approx(0.4 * share)
+        assert TotalPersistence(**options)(x).item() == pytest.approx(0.8 * share)
+        assert BettiMatching(**options)(x, nothing).item() == pytest.approx(0.64 * share)
+
+
+@pytest.mark.parametrize("height", [200, 0.01, 1e30, 1e-30])
+def test_a_high_order_keeps_its_scale(height):
+    x = torch.tensor([[0.0, height, 0]], requires_grad=True)
+    (loss := WassersteinDistance(order=20)(x, torch.zeros(1, 3))).backward()
+    assert loss.item() == pytest.approx(height / 2, rel=1e-6, abs=0) and x.grad[
+        0, 1
+    ].item() == pytest.approx(0.5)
 
 
 def threads_used(_):
