@@ -12,6 +12,7 @@ from ._results import old_names as _old_names
 
 if TYPE_CHECKING:
     from ._api import persistence, persistence_batch, persistence_of_complex, persistence_of_mesh
+    from ._distances.api import distance
     from ._features.api import basins, cocycles, cycles, regions
     from ._inputs.distance.api import signed_distance
     from ._learning.scores import betti_matching, betti_numbers
@@ -26,6 +27,7 @@ __all__ = [
     "betti_numbers",
     "cocycles",
     "cycles",
+    "distance",
     "load",
     "persistence",
     "persistence_batch",
@@ -38,6 +40,7 @@ _HOMES = {
     **dict.fromkeys(("basins", "cocycles", "cycles", "regions"), "._features.api"),
     **dict.fromkeys(("Diagram", "load"), "._results.diagram"),
     **dict.fromkeys(("betti_matching", "betti_numbers"), "._learning.scores"),
+    "distance": "._distances.api",
     "signed_distance": "._inputs.distance.api",
 }
 

@@ -200,6 +200,18 @@ def _score(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", nargs="+", metavar="RESULT", help="two or more diagrams")
+    add("-o", "--output", metavar="OUT", help=".csv or .npy (default: print the matrix)")
+    add("--dim", type=int, default=1, metavar="K", help="of the bars (default: 1)")
+    add("--order", type=float, default=2, metavar="P", help="default: 2; inf for the bottleneck")
+    add("--tolerance", type=float, default=0, metavar="T", help="0.01 allows 1%% too much")
+    add("--essential", choices=("drop", "cap", "keep"), default="drop", help="bars that never die")
+    add("--threads", type=int, metavar="N", help="default: all cores")
+    add("-q", "--quiet", action="store_true", help="no progress bar")
+
+
 def _generate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("kind", choices=("smooth", "noise", "truss"))
@@ -249,10 +261,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "find and measure the loops, voids or objects behind the longest bars",
         ),
         ("score", _score, "compare segmentations by their Betti numbers and Betti matching"),
+        ("compare", _compare, "give the matrix of Wasserstein distances between diagrams"),
         ("generate", _generate, "write a seeded test field"),
         ("plot", _plot, "draw a diagram, barcode, Betti curves or run statistics"),
         ("info", _info, "describe an input or a result"),
         ("doctor", _doctor, "check the installation on each rank, and compile the kernels"),
     ):
-        fill(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
+        fill(
+            commands.add_parser(
+                name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+            )
+        )
     return parser.parse_args(_joined(argv))

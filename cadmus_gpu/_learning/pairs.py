@@ -9,12 +9,15 @@ import numpy as np
 from cadmus_kernels.jit import Array
 
 from .._api import persistence_batch
+from .._distances.transport import cheapest_matching
 from .._errors import InputError, require
 from .._options import Options
 from .._run import batches
-from .._system import machine
 
 _KNOWN = set(inspect.signature(persistence_batch).parameters) - {"images", "read"}
+#: The most entries of a dense assignment; and the highest order at which its differences keep
+#: enough digits.
+MOST_DENSE, MOST_DENSE_ORDER = 400**2, 3
 
 
 class Pairs(NamedTuple):
@@ -70,20 +73,17 @@ def all_but_longest(pairs: Pairs, counts: Array) -> Array:
 def matching(ours: Array, theirs: Array, order: float) -> tuple[Array, Array]:
     """The rows of two finite diagrams that a cheapest matching joins; others go to the diagonal.
 
-    A join is charged what it costs beyond sending both to the diagonal. So the assignment has a
-    row for each of ours and a column for each of theirs, not one of each for every point.
+    Few bars go to SciPy's dense assignment. There a join is charged what it costs beyond sending
+    both to the diagonal, so it has just a row for each of ours and a column for each of theirs.
     """
-    optimize = require("scipy.optimize", "torch", "The Wasserstein distance")
-    spatial = require("scipy.spatial.distance", "torch", "The Wasserstein distance")
-    if (size := 24 * len(ours) * len(theirs)) > 1 << 27 and size > machine.free_memory():
-        raise MemoryError(
-            f"Matching {len(ours):,} pairs with {len(theirs):,} needs {size / 2**30:.0f} GiB. "
-            "Leave out the short ones with min_persistence."
-        )
     if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
         raise InputError("A pair that is born at infinity has no finite Wasserstein distance.")
+    if len(ours) * len(theirs) > MOST_DENSE or order > MOST_DENSE_ORDER:
+        return cheapest_matching(ours, theirs, order)
+    optimize = require("scipy.optimize", "torch", "The Wasserstein distance")
+    spatial = require("scipy.spatial.distance", "torch", "The Wasserstein distance")
     scale = max(np.abs(np.diff(side)).max(initial=0) for side in (ours, theirs)) or 1
-    ours, theirs = ours / scale, theirs / scale  # or a high power would overflow
+    ours, theirs = ours / scale, theirs / scale
     with np.errstate(over="ignore"):
         costs = spatial.cdist(ours, theirs, "chebyshev") ** order
     costs -= (np.abs(ours[:, 1] - ours[:, 0]) / 2)[:, None] ** order

@@ -103,6 +103,14 @@ def test_wasserstein_distance(superlevel, order):
     assert torch.autograd.gradcheck(loss, (x, target.requires_grad_()), fast_mode=True)
 
 
+def test_many_bars_need_no_dense_assignment(monkeypatch):
+    x, target = batch(2, 20, 20), batch(2, 20, 20, seed=1).detach() ** 1.1
+    wanted = WassersteinDistance()(x, target)
+    monkeypatch.setattr("cadmus_gpu._learning.pairs.MOST_DENSE", 0)
+    monkeypatch.setattr("scipy.optimize.linear_sum_assignment", None)
+    assert torch.isclose(WassersteinDistance()(x, target), wanted, rtol=1e-10, atol=0)
+
+
 def test_nothing_to_lose_has_a_zero_gradient():
     for x in (batch(2, 6, 6), torch.ones(2, 4, 4, requires_grad=True)):
         loss = WassersteinDistance()(x, x.detach()) + TotalPersistence(99)(x)

@@ -45,6 +45,7 @@ def public_calls(edge, folder):
         "basins": lambda: [cadmus_gpu.basins(values, d, **threads)],
         "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(values, level=3, **threads))],
         "matching": lambda: [cadmus_gpu.betti_matching(values, values > 3)[1].prediction.matched],
+        "compare": lambda: [np.array(cadmus_gpu.distance(d[1][:2000], d[1][-2000:]))],
         "npz": lambda: through("d.npz"),
         "csv": lambda: through("d.csv"),
     }

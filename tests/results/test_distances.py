@@ -1,0 +1,121 @@
+"""Distances against a dense assignment, in which every point has a place on the diagonal."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csgraph, csr_array
+
+from cadmus_gpu import distance, persistence
+
+
+def moves(a, b):
+    table = np.zeros((len(a) + len(b),) * 2)
+    table[: len(a), : len(b)] = np.abs(a[:, None] - b).max(axis=2)
+    table[: len(a), len(b) :], table[len(a) :, : len(b)] = np.diff(a) / 2, np.diff(b).T / 2
+    return table
+
+
+def dense(a, b, order):
+    table = moves(a, b)
+    if order == np.inf:
+        perfect = (
+            csgraph.maximum_bipartite_matching(csr_array(table <= t)) for t in np.unique(table)
+        )
+        return next(
+            t for t, ends in zip(np.unique(table), perfect, strict=False) if ends.min() >= 0
+        )
+    return np.sum(table[linear_sum_assignment(table**order)] ** order) ** (1 / order)
+
+
+def random_bars(seed, most=120):
+    """With duplicates, bars of no length, a common shift, or all but the same."""
+    rng, levels = np.random.default_rng(seed), [4, 30, 1 << 40][seed % 3]
+    a, b = (
+        rng.integers(levels, size=(n, 2)).cumsum(axis=1) / levels for n in rng.integers(1, most, 2)
+    )
+    if seed % 5 == 0:
+        b = np.sort(a + rng.normal(0, 10.0 ** -rng.integers(1, 13), a.shape))
+    return a, b + 0.3 * (seed % 7 == 0)
+
+
+def cost_of(rows, a, b, order):
+    for side, bars in enumerate((a, b)):
+        assert sorted(rows[rows[:, side] >= 0, side]) == list(range(len(bars)))
+    return np.linalg.norm(moves(a, b)[tuple(rows.T)], order)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3.5, 12])
+@pytest.mark.parametrize("seed", range(40))
+def test_it_equals_a_dense_assignment(seed, order):
+    a, b = random_bars(seed)
+    (found, rows), wanted = distance(a, b, order=order, matching=True), dense(a, b, order)
+    assert found == pytest.approx(wanted, rel=1e-11, abs=0)
+    assert cost_of(rows, a, b, order) == pytest.approx(found, rel=1e-12, abs=0)
+    assert 1 - 1e-11 <= distance(a, b, order=order, tolerance=0.05) / wanted <= 1.05
+    assert distance(a, a[::-1], order=order) == 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bottleneck(seed):
+    a, b = random_bars(seed, 20)
+    found, rows = distance(a, b, order=np.inf, matching=True)
+    assert found == pytest.approx(dense(a, b, np.inf)) == cost_of(rows, a, b, np.inf)
+
+
+@pytest.mark.parametrize("scale", [2.0**-1000, 2.0**-60, 2.0**600, 2.0**1022])
+def test_very_large_and_very_small_values(scale):
+    a, b = random_bars(2)
+    assert distance(a * scale, b * scale) == pytest.approx(dense(a, b, 2) * scale, rel=1e-11, abs=0)
+    if scale > 1:  # a huge bar on both sides hides nothing
+        huge = [[-scale, scale]]
+        assert distance(np.r_[a, huge], np.r_[huge, b]) == pytest.approx(dense(a, b, 2), rel=1e-11)
+
+
+@pytest.mark.parametrize("order", [1, 2, np.inf])
+def test_empty_diagrams_and_essential_bars(order):
+    assert distance([], np.empty((0, 2)), order=order) == 0
+    assert distance([[1, 5]], [], order=order) == distance([], [[5, 1]], order=order) == 2
+    a, b = [[0, np.inf], [7, np.inf], [1, 2]], [[1, 2], [8, np.inf], [3, np.inf]]
+    assert distance(a, b, order=order) == 0
+    found, rows = distance(a, b, order=order, essential="keep", matching=True)
+    assert found == pytest.approx(np.linalg.norm([3, 1], order))
+    assert sorted(rows.tolist()) == [[0, 2], [1, 1], [2, 0]]
+    assert distance(a, b[:2], order=order, essential="keep") == np.inf
+
+
+def test_diagrams_files_and_superlevel(tmp_path):
+    images = np.random.default_rng(0).random((2, 20, 20))
+    low, high = ([persistence(s * image, superlevel=s < 0) for image in images] for s in (1, -1))
+    high[1].save(tmp_path / "b.csv")
+    for essential in ("drop", "cap"):
+        wanted = pytest.approx(dense(*(d.intervals(0, essential) for d in low), 2))
+        assert distance(*low, 0, essential=essential) == wanted
+        assert distance(high[0], tmp_path / "b.csv", 0, essential=essential) == wanted
+    assert distance(high[0][1], high[1], 1) == pytest.approx(distance(*low, 1))
+    for given, options, cause in [
+        ((low[0], high[1], 0), {}, "differ in superlevel"),
+        ((low[0][0], high[1][0]), {}, "differ in superlevel"),
+        ((*low, 2), {}, "dim must be from 0 to 1"),
+        ((persistence(images[0], max_dim=0), low[1], 1), {}, "from 0 to 0"),
+        ((*low, 1), {"order": 0.5}, "at least 1"),
+        (([[0, np.nan]], []), {}, "without NaN"),
+        (([[0, np.inf]], []), {"essential": "cap"}, "no last value"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            distance(*given, **options)
+
+
+def test_the_command(tmp_path, command_line):
+    images, paths = np.random.default_rng(0).random((4, 15, 15)), []
+    for i, image in enumerate(images):
+        paths.append(tmp_path / f"{i}.npz")
+        persistence(image, superlevel=i == 3).save(paths[-1])
+    wanted = [[distance(a, b, 0, order=1) for b in paths[:3]] for a in paths[:3]]
+    words = "compare", *paths[:3], "--dim", 0, "--order", 1
+    rows = [line.split(",") for line in command_line(*words)[1].splitlines()]
+    assert rows[0][1:] == [row[0] for row in rows[1:]] == list(map(str, paths[:3]))
+    assert np.allclose(np.array(rows)[1:, 1:].astype(float), wanted)
+    assert command_line(*words, "-o", tmp_path / "m.npy")[0] == 0
+    assert np.allclose(np.load(tmp_path / "m.npy"), wanted)
+    status, _, error = command_line("compare", *paths)
+    assert status == 1 and "differ in superlevel" in error
