@@ -74,7 +74,7 @@ def distance(
         matching: Also return an (m, 2) array: rows of `a[dim]` and `b[dim]`; -1 is the diagonal.
     """
     found = between(
-        bars_of(a, dim, essential, "a"), bars_of(b, dim, essential, "b"), order, tolerance, matching
+        bars_of(a, dim, essential, "a"), bars_of(b, dim, essential, "b"), order, tolerance
     )
     return found if matching else found[0]
 
@@ -126,9 +126,7 @@ def check_alike(one: Bars, other: Bars) -> None:
         )
 
 
-def between(
-    one: Bars, other: Bars, order: Any, tolerance: Any, matching: bool = False
-) -> tuple[float, Any]:
+def between(one: Bars, other: Bars, order: Any, tolerance: Any) -> tuple[float, Any]:
     order, tolerance = real("order", order), real("tolerance", tolerance)
     if order < 1 or not 0 <= tolerance < math.inf:
         raise InputError(
@@ -137,14 +135,12 @@ def between(
     check_alike(one, other)
     a, b = one.pairs, other.pairs
     finite = [np.flatnonzero(pairs[:, 1] < np.inf) for pairs in (a, b)]
-    ours, theirs, bottleneck = a[finite[0]], b[finite[1]], 0.0
+    ours, theirs = a[finite[0]], b[finite[1]]
     if order == math.inf:
+        # GUDHI's quick method may be off in the last bits, so a matching is found within its value.
         gudhi = require("gudhi", "bottleneck", "The bottleneck distance")
-        bottleneck = aside(gudhi.bottleneck_distance, ours, theirs, 0)
-        free = bottleneck * (1 + 1e-12)
-        found = (
-            cheapest_matching(ours, theirs, 1.0, free=free) if matching else (finite[0][:0],) * 2
-        )
+        free = aside(gudhi.bottleneck_distance, ours, theirs) * (1 + 1e-13)
+        found = cheapest_matching(ours, theirs, 1.0, free=free)
     else:
         found = cheapest_matching(ours, theirs, order, tolerance)
     lasting = [np.flatnonzero(pairs[:, 1] == np.inf) for pairs in (a, b)]
@@ -159,11 +155,7 @@ def between(
             np.fmax(*np.abs(a[i] - b[j]).T),
             *(np.diff(x[rows] / 2)[:, 0] for x, rows in zip((a, b), alone, strict=True)),
         ]
-    if order == math.inf:
-        is_even = len(a) - len(ours) == len(b) - len(theirs)
-        value = max(bottleneck, moves[0][len(found[0]) :].max(initial=0)) if is_even else math.inf
-    else:
-        value = _norm(np.concatenate(moves), order)
+    value = _norm(np.concatenate(moves), order)
     nowhere = [np.full(len(rows), -1) for rows in alone]
     columns = (
         [one.rows[i], one.rows[alone[0]], nowhere[1]],
@@ -175,6 +167,6 @@ def between(
 def _norm(moves: Array, order: float) -> float:
     """Relative to the longest, so that no power overflows or vanishes."""
     longest = float(moves.max(initial=0))
-    if longest in (0, math.inf):
+    if longest in (0, math.inf) or order == math.inf:
         return longest
     return longest * float(np.sum((moves / longest) ** order)) ** (1 / order)

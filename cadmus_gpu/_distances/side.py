@@ -27,11 +27,27 @@ class Side:
                     np.lexsort((points[order, (high - low).argmax(axis=1)[parts]], parts))
                 ]
         self.points, self._boxes = points[order], np.hstack([-low, high])
-        owners = order.argsort()[is_new.cumsum() - 1]
-        self.weights = np.bincount(owners).astype(np.int32)
+        #: For each row of `bars`, its point.
+        self.owners = np.empty(len(bars), np.int64)
+        self.owners[rows] = order.argsort()[is_new.cumsum() - 1]
+        self.weights = np.bincount(self.owners).astype(np.int32)
         #: The rows of `bars`, point after point.
-        self.rows = rows[owners.argsort(kind="stable")]
+        self.rows = self.owners.argsort(kind="stable")
         self.heights = np.abs(self.points[:, 1] - self.points[:, 0]) / 2
+
+    def leaf_of(self, points: Array) -> Array:
+        return np.searchsorted(self._bounds, points, "right") - 1
+
+    def points_in(self, leaves: Array) -> Array:
+        """A row for each leaf. A leaf that is short of one repeats its last."""
+        first, last = self._bounds[leaves, None], self._bounds[leaves + 1, None] - 1
+        return np.minimum(first + np.arange(np.diff(self._bounds).max()), last)
+
+    def blurred(self) -> Array:
+        """The bars, each moved to the mean of its leaf's."""
+        leaves, bars = self.leaf_of(self.owners), self.points[self.owners]
+        shares = bars / np.bincount(leaves)[leaves, None]
+        return np.column_stack([np.bincount(leaves, along)[leaves] for along in shares.T])
 
     def best_for(
         self, other: "Side", duals: Array, cost: nearest.Cost, limits: Array, count: int

@@ -2,6 +2,7 @@
 
 An auction is held on a few edges for each point. Its duals then show which others are wanted, and
 give a lower bound on the cost over all edges. That is repeated until the bound is close enough.
+The first edges come from matching blurred copies, in which whole neighbourhoods move as one.
 """
 
 import numpy as np
@@ -18,9 +19,12 @@ EDGES = 8
 SHRINK = 5
 #: An exact cost is this close to the lower bound, unless a step gets lost in the duals' last bits.
 EXACT, LAST_BITS = 1e-13, 2.0**-49
-#: After so many rounds, no edge is dropped any more.
-ROUNDS_THAT_DROP = 40
-BIDS_AT_A_TIME = 1 << 20
+#: An edge is dropped if its slack is this many times the duals' largest error, but only so often.
+KEEP, ROUNDS_THAT_DROP = 10, 40
+#: Sides with more points than this are first matched blurred, to this tolerance.
+MOST_SHARP, BLURRED_TOLERANCE = 500, 0.05
+#: An auction should be over after so many bids; and it looks for an interrupt after so many.
+BIDS_A_POINT, MOST_BIDS = 50, 1 << 20
 
 
 def cheapest_matching(
@@ -36,7 +40,10 @@ def _match(
     ours: Array, theirs: Array, order: float, tolerance: float, free: float
 ) -> tuple[Array, Array]:
     shrink = 4.0 if max(np.abs(ours).max(), np.abs(theirs).max()) > 1e307 else 1.0
-    plan = _Plan(Side(ours / shrink), Side(theirs / shrink), order, free / shrink)
+    one, other, free = Side(ours / shrink), Side(theirs / shrink), free / shrink
+    plan = _Plan(one, other, order, free)
+    if min(len(one.points), len(other.points)) > MOST_SHARP:
+        plan.start_from(*_match(one.blurred(), other.blurred(), order, BLURRED_TOLERANCE, free))
     with np.errstate(over="ignore"):
         share = max(float(np.float64(1 + tolerance) ** -order), 1e-3) / (1 + EXACT)
     before = np.inf
@@ -52,17 +59,24 @@ class _Plan:
     """The best flow so far. Points are numbered through both sides."""
 
     def __init__(self, one: Side, other: Side, order: float, free: float) -> None:
-        self._sides, self._order, self._free, self._count = (
-            (one, other),
-            order,
-            free,
-            len(one.points),
-        )
+        self._sides, self._count = (one, other), len(one.points)
+        self._order, self._free = order, free
         self._points, self._weights, self._heights = (
             np.concatenate([getattr(side, name) for side in self._sides])
             for name in ("points", "weights", "heights")
         )
         self._edges, self._flows = np.empty((0, 2), np.int64), np.empty(0, np.int32)
+        self._hints = np.empty(0, np.int64)
+
+    def start_from(self, ours: Array, theirs: Array) -> None:
+        """Join these rows, and offer the first auction all edges between their leaves."""
+        one, other = self._sides
+        points = one.owners[ours], other.owners[theirs]
+        keys, flows = np.unique(_packed(points[0], points[1] + self._count), return_counts=True)
+        self._edges, self._flows = _unpacked(keys), flows.astype(np.int32)
+        leaves = _unpacked(np.unique(_packed(one.leaf_of(points[0]), other.leaf_of(points[1])))).T
+        near, far = one.points_in(leaves[0])[:, :, None], other.points_in(leaves[1])[:, None]
+        self._hints = _packed(near, far + self._count).ravel()
 
     def _lengths(self, edges: Array) -> Array:
         x, y = (np.abs(along[edges[:, 0]] - along[edges[:, 1]]) for along in self._points.T)
@@ -91,6 +105,8 @@ class _Plan:
         duals, on_diagonal = np.zeros(len(weights)), np.zeros_like(weights)
         edges, flows, least = self._edges[:0], self._flows[:0], total(self._edges, self._flows)
         step, bound, number = least / weights.sum(), 0.0, 0
+        if len(self._hints):  # the plan is nearly right
+            step /= 2 * SHRINK**2
         while True:
             aside.check()
             before = duals[:count].copy()
@@ -106,8 +122,13 @@ class _Plan:
             if number > ROUNDS_THAT_DROP and overdrawn <= floor:
                 step = max(step / SHRINK, floor)
             slacks = costs_of(self._lengths(edges)) - duals[edges[:, 0]] - duals[edges[:, 1]]
-            kept = (flows > 0) | (slacks <= 2 * step) | (number > ROUNDS_THAT_DROP)
-            edges, flows = _united(edges[kept], flows[kept], wanted)
+            kept = (
+                (flows > 0)
+                | (slacks <= max(2 * step, KEEP * overdrawn))
+                | (number > ROUNDS_THAT_DROP)
+            )
+            edges, flows = _united(edges[kept], flows[kept], np.append(wanted, self._hints))
+            self._hints = self._hints[:0]
             market = self._market(
                 edges, costs_of(self._lengths(edges)), flows, duals, to_diagonal, on_diagonal
             )
@@ -123,8 +144,8 @@ class _Plan:
         highest = best[:, 0].copy()
         back = one.best_for(other, highest, cost, to_diagonal[count:], EDGES)[1]
         keys = [
-            (np.arange(count)[:, None] << 32 | forth + count)[forth >= 0],
-            (back << 32 | np.arange(count, len(duals))[:, None])[back >= 0],
+            _packed(np.arange(count)[:, None], forth + count)[forth >= 0],
+            _packed(back, np.arange(count, len(duals))[:, None])[back >= 0],
         ]
         return np.concatenate(keys), highest
 
@@ -158,24 +179,39 @@ class _Plan:
         return found[0], found[1]
 
 
+def _packed(ours: Array, theirs: Array) -> Array:
+    """An edge as one word."""
+    return ours << 32 | theirs
+
+
+def _unpacked(keys: Array) -> Array:
+    return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)
+
+
 def _united(edges: Array, flows: Array, wanted: Array) -> tuple[Array, Array]:
-    """Sorted. The `wanted` edges are each packed in one word."""
-    old = edges[:, 0] << 32 | edges[:, 1]
+    """Sorted. The `wanted` edges are packed."""
+    old = _packed(edges[:, 0], edges[:, 1])
     keys = np.sort(np.concatenate([old, wanted]))
     keys = keys[np.diff(keys, prepend=-1) != 0]
     united = np.zeros(len(keys), np.int32)
     united[np.searchsorted(keys, old[flows > 0])] = flows[flows > 0]
-    return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1), united
+    return _unpacked(keys), united
 
 
 def _hold_auctions(market: auction.Market, count: int, step: float, last: float) -> None:
-    """With ever smaller steps, since a small one takes many bids to undo a large error."""
-    queue = np.empty(len(market.duals) + 1, np.int32)
+    """With ever smaller steps, since a small one takes many bids to undo a large error.
+
+    Where a step proves too small for that, a larger one comes first.
+    """
+    queue, patience = np.empty(len(market.duals) + 1, np.int32), BIDS_A_POINT * len(market.duals)
     while True:
         auction.release(market, count, step)
         for side in ((0, count), (count, len(market.duals))):
-            while not auction.bid(market, *side, step, queue, BIDS_AT_A_TIME):
+            bids = 0
+            while not auction.bid(market, *side, step, queue, turn := min(patience, MOST_BIDS)):
                 aside.check()
+                if (bids := bids + turn) >= patience:
+                    step, bids, patience = step * SHRINK**2, 0, patience * 3 // 2
         if step <= last:
             return
         step = max(step / SHRINK, last)

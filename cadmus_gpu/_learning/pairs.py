@@ -17,7 +17,7 @@ from .._run import batches
 _KNOWN = set(inspect.signature(persistence_batch).parameters) - {"images", "read"}
 #: The most entries of a dense assignment; and the highest order at which its differences keep
 #: enough digits.
-MOST_DENSE, MOST_DENSE_ORDER = 400**2, 3
+MOST_DENSE, MOST_DENSE_ORDER = 1000**2, 3
 
 
 class Pairs(NamedTuple):

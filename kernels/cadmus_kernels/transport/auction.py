@@ -11,6 +11,9 @@ import numpy as np
 from ..jit import Array, compiled, shared
 
 DIAGONAL = -1
+#: The most that a bid offers. The second best edge here may be far worse than one that is not here,
+#: and duals that trusted it would take many rounds to mend.
+MOST_STEPS = 16
 
 
 class Market(NamedTuple):
@@ -103,7 +106,7 @@ def bid(market: Market, start: int, stop: int, step: float, queue: Array, bids: 
         arc, first, second = _best_two(market, point)
         _move(market, point, arc, lacks[point])
         is_whole = arc != DIAGONAL and market.flows[arc] == market.weights[point]
-        duals[point] = second if is_whole else first
+        duals[point] = min(second, first + MOST_STEPS * step) if is_whole else first
         other = point if arc == DIAGONAL else market.ends[arc]
         while arc != DIAGONAL and lacks[other] <= 0:  # it is full: it sheds, and gets dearer
             loosest, most = _loosest(market, other)
