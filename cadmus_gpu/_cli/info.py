@@ -77,7 +77,7 @@ def _geometry(space: Geometry | None) -> Facts:
     yield "spacing", " × ".join(steps)
     yield "unit", space.unit or "not named"
     yield "origin", triple(space.origin) + (f" in the frame {space.frame}" if space.frame else "")
-    directions = (triple(a.direction) if a.index is not None else "not space" for a in space.axes)
+    directions = (triple(a.direction) if a.which is not None else "not space" for a in space.axes)
     yield "directions", ", ".join(directions)
 
 

@@ -77,7 +77,7 @@ def _cases(
                 raise InputError(
                     f"{folder} has two files named {inputs.stem_of(path)}. Use --pattern."
                 )
-    for named, other, folder in ((*sides, target), (*sides[::-1], prediction)):
+    for named, other, folder in zip(sides, sides[::-1], (target, prediction), strict=True):
         if missing := [name for name in named if name not in other]:
             raise InputError(f"{folder} has no file for {listed(missing)}.")
     if not sides[0]:
@@ -125,7 +125,7 @@ def _rows(name: str, paths: list[Path], args: argparse.Namespace, crew: Crew) ->
 
 def _lie_alike(one: Geometry, other: Geometry) -> bool:
     places = [np.c_[g.basis(), g.origin] * np.c_[list(TO_RAS[g.frame])] for g in (one, other)]
-    return np.allclose(*places, rtol=1e-3, atol=0.01 * min(one.spacing))
+    return np.allclose(places[0], places[1], rtol=1e-3, atol=0.01 * min(one.spacing))
 
 
 def _labels(

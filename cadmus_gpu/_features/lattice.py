@@ -76,10 +76,14 @@ class Lattice:
     def _search(self) -> paths.Search:
         """This thread's."""
         if not hasattr(self._own, "search"):
-            sizes = 2 * self.times.size, (2, paths.MOST_SOURCES), MOST_EDGES, paths.MOST_SOURCES
-            tables = np.zeros(self.times.size, np.uint8), *(np.zeros(n, np.int64) for n in sizes)
-            given = self.times.ravel(), self._offsets @ self._strides, *self._zones
-            self._own.search = paths.Search(*given, *tables)
+            most = paths.MOST_SOURCES
+            sizes = [(2 * self.times.size,), (2, most), (MOST_EDGES,), (most,)]
+            tables: list[Array] = [
+                np.zeros(self.times.size, np.uint8),
+                *(np.zeros(n, np.int64) for n in sizes),
+            ]
+            steps = self._offsets @ self._strides
+            self._own.search = paths.Search(self.times.ravel(), steps, *self._zones, *tables)
             self._own.safe = np.zeros(self.times.size, np.uint16)
         return self._own.search
 

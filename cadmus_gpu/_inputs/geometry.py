@@ -22,7 +22,7 @@ class Axis(NamedTuple):
     step: float = 1.0  #: on average
     offsets: Vector | None = None  #: of each layer from the first, if they are uneven
     #: Which of an image's i, j and k it is. Files store i fastest.
-    index: int | None = None
+    which: int | None = None
 
     @classmethod
     def of(cls, step: ArrayLike, index: int) -> "Axis":
@@ -51,7 +51,7 @@ class Axis(NamedTuple):
             return np.multiply(places, self.step)
         known, below = np.array(self.offsets), np.floor(places).astype(np.int64)
         below = below.clip(0, len(known) - 2)
-        return known[below] + (places - below) * (known[below + 1] - known[below])
+        return known[below] + np.subtract(places, below) * (known[below + 1] - known[below])
 
 
 class Geometry(NamedTuple):
@@ -91,7 +91,7 @@ class Geometry(NamedTuple):
     @property
     def ijk(self) -> list[int]:
         """The axes of space, in that order."""
-        known = {a: axis.index for a, axis in enumerate(self.axes) if axis.index is not None}
+        known = {a: axis.which for a, axis in enumerate(self.axes) if axis.which is not None}
         return sorted(known, key=known.__getitem__)
 
     @property
@@ -131,9 +131,9 @@ class Geometry(NamedTuple):
         """With the axes that a user has named. In a patient's frame, the file's directions hold."""
         new = self
         for a, letter in enumerate(letters):
-            if letter in "xyz" and self.axes[a].index is None and len(new.ijk) < 3:
-                index = min({0, 1, 2} - {axis.index for axis in new.axes})  # type: ignore[type-var]
-                new = new.with_axis(a, Axis.of(new.basis()[:, len(new.ijk)], index or 0))
+            if letter in "xyz" and self.axes[a].which is None and len(new.ijk) < 3:
+                index = min({0, 1, 2}.difference(axis.which for axis in new.axes))
+                new = new.with_axis(a, Axis.of(new.basis()[:, len(new.ijk)], index))
         named = {a: "xyz".index(letters[a]) for a in new.ijk if letters[a] in "xyz"}
         before = {a: int(np.argmax(np.abs(new.axes[a].direction))) for a in named}
         if self.frame or len(set(named.values())) < len(named) or before == named:
@@ -141,7 +141,7 @@ class Geometry(NamedTuple):
         origin, axes = np.zeros(3), [Axis(step=axis.step) for axis in new.axes]
         for a, world in named.items():
             direction = tuple(np.eye(3)[world] * np.sign(new.axes[a].direction[before[a]]) + 0.0)
-            axes[a] = new.axes[a]._replace(direction=point(direction), index=world)
+            axes[a] = new.axes[a]._replace(direction=point(direction), which=world)
             origin[world] = new.origin[before[a]]
         return new._replace(axes=tuple(axes), origin=point(origin))
 

@@ -50,7 +50,8 @@ def matched_bars(stacks: tuple[Array, Array], exclude: Array | None, options: Op
     """The stacks and the mask have one shape, with the images along the first axis."""
     shape = _checked_shape(stacks, options)
     step = max(TASK_VOXELS // math.prod(shape), 1)
-    tasks, parts = [slice(i, i + step) for i in range(0, len(stacks[0]), step)], []
+    tasks = [slice(i, i + step) for i in range(0, len(stacks[0]), step)]
+    parts: list[Array] = []
 
     def match(some: slice) -> Array:
         mask = None if exclude is None else exclude[some]

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._errors import InputError
 from .._inputs.files.formats import npy
@@ -16,7 +15,7 @@ from .record import Record
 from .tables import COLUMNS, Piece
 
 
-def _column(record: Record, name: str, piece: Piece) -> NDArray[Any]:
+def _column(record: Record, name: str, piece: Piece) -> Any:
     if name == "dim":
         return np.full(len(piece.values), piece.dim, np.int64)
     side = int(name.startswith("death"))

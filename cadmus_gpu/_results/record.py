@@ -38,7 +38,7 @@ class Record(NamedTuple):
     def unravel(self, voxels: NDArray[np.int64]) -> NDArray[np.int64]:
         """Coordinates, along a new last axis."""
         places = np.empty((*voxels.shape, len(self.shape)), np.int64)
-        rest = voxels
+        rest: Any = voxels
         for axis in reversed(range(len(self.shape))):
             whole = rest // self.shape[axis] if axis else 0  # `divmod` takes four times as long
             np.subtract(rest, whole * self.shape[axis], out=places[..., axis])

@@ -23,7 +23,6 @@ from .._system import toolchain
 from .._system.comm.base import Communicator
 from .._system.comm.in_process import run_ranks
 from . import pipeline, verdicts
-from .ordering import Table
 from .resources import Needs, Resources
 
 _SHAPES = {1: (3000,), 2: (50, 60), 3: (24, 20, 22)}
@@ -78,8 +77,9 @@ def _agrees(case: _Case, gpu: int) -> bool:
             result = pipeline.of_grid(field, rank)
         return result and result.table
 
-    found: Table = run_ranks(case.ranks, lambda comm: table_on("cuda", comm))[0]
-    return all(map(np.array_equal, found, table_on("cpu", Communicator())))
+    found = run_ranks(case.ranks, lambda comm: table_on("cuda", comm))[0]
+    right = table_on("cpu", Communicator())
+    return all(np.array_equal(a, b) for a, b in zip(found, right, strict=True))
 
 
 def _ranks_alike(rank: Resources) -> bool:

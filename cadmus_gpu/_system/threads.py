@@ -63,7 +63,8 @@ class Crew:
                 work(item)
                 watch()
             return
-        waiting, lock, stop = iter(items), threading.Lock(), []
+        waiting, lock = iter(items), threading.Lock()
+        stop: list[bool] = []
         outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
         def run(between: Callable[[], None]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import cadmus_gpu
 
 Case = tuple[str, Callable[[], Any], Callable[[], Any]]
-compute = partial(cadmus_gpu.persistence, device="cpu")
+compute = common.diagram
 
 
 def each(images: Iterator[Any], count: int) -> None:
@@ -30,7 +30,8 @@ def cases(args: argparse.Namespace) -> Iterator[Case]:
         itertools.repeat(rng.random((40, 40))),
     )
     count = len(shapes) // (args.repeats + 1)
-    yield "images of new shapes, against one shape", *(partial(each, x, count) for x in (new, same))
+    calls = partial(each, new, count), partial(each, same, count)
+    yield "images of new shapes, against one shape", calls[0], calls[1]
     kinds: dict[str, dict[str, Any]] = {"": {}, ", periodic": {"periodic": True}}
     kinds[", Freudenthal"] = {"construction": "freudenthal"}
     for name, (kind, options) in itertools.product(("smooth100", "noise100"), kinds.items()):

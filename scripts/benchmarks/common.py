@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+import cadmus_gpu
 from cadmus_gpu._inputs import synthetic
 
 REPOSITORY = Path(__file__).resolve().parents[2]
@@ -72,6 +73,11 @@ def files(args: argparse.Namespace, usual: Sequence[str]) -> Iterable[tuple[str,
 def _reference(data: Path) -> Any:
     loader = data / "tools" / "reference.py"
     return types.SimpleNamespace(**runpy.run_path(str(loader))) if loader.exists() else None
+
+
+def diagram(values: Any, **options: Any) -> Any:
+    """On the CPU, whatever else the machine has."""
+    return cadmus_gpu.persistence(values, device="cpu", **options)
 
 
 def digest(diagrams: Iterable[Any]) -> int:

@@ -18,7 +18,7 @@ def noisy_loops(values: Any, count: int) -> list[Any]:
     copies = [values + rng.normal(0, 0.01 * np.ptp(values), values.shape) for _ in range(2)]
     edge = 32
     for _ in range(3):
-        found = [cadmus_gpu.persistence(c[:edge, :edge, :edge]).intervals(1) for c in copies]
+        found = [common.diagram(c[:edge, :edge, :edge]).intervals(1) for c in copies]
         edge = round(edge * (count / len(found[0])) ** (1 / 3))
     return found
 
@@ -49,7 +49,7 @@ def main() -> None:
     if "large" in args.cases:
         row("noisy copies", noisy_loops(values, 10**5), args.repeats, with_hera=False)
     if "scans" in args.cases:
-        scans = (cadmus_gpu.persistence(common.volume(n, args.data)) for n in ("bonsai", "engine"))
+        scans = (common.diagram(common.volume(n, args.data)) for n in ("bonsai", "engine"))
         row("bonsai and engine", [d.intervals(1) for d in scans], args.repeats)
     peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
     print(f"The process took {peak / 1e9:.1f} GB at most.")

@@ -121,7 +121,7 @@ def write_plainly(path: Path, data: bytes) -> None:
 
 
 def writing(args: argparse.Namespace) -> None:
-    compute = partial(cadmus_gpu.persistence, common.volume("noise256", args.data), device="cpu")
+    compute = partial(common.diagram, common.volume("noise256", args.data))
     d = compute()
     common.print_row("result", "size", "diagram", "saving", "loading", "plain write", header=True)
     for kind in args.results:

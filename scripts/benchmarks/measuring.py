@@ -68,7 +68,7 @@ def main() -> None:
         for n in (1, 2):
             calls = [partial(whole_distance, inside, n), partial(edt.sdf, inside, parallel=n)]
             compare(f"distance of {subject}, {n} thread{'s' * (n > 1)}", calls, args.repeats)
-    d = cadmus_gpu.persistence(distance := whole_distance(pores, 2))
+    d = common.diagram(distance := whole_distance(pores, 2))
     rows, seeds = np.flatnonzero(np.diff(d[0])[:, 0] > 1), np.zeros(pores.shape, np.int32)
     seeds[tuple(d.locations(0)[rows, 0].T)] = np.arange(len(rows)) + 1
     ours = partial(cadmus_gpu.basins, distance, d, rows, threshold=0, threads=1)

@@ -84,7 +84,7 @@ def flood(states: Array, shape: Array, steps: Array, seeds: Array, queues: Queue
             later[ends[rank]], ends[rank] = seeds[i], ends[rank] + 1
     far = steps[len(steps) - 1], steps[max(len(steps) - 2, 0)]
     for level in range(len(starts)):
-        head, tail = 0, np.int64(ends[level] - starts[level])
+        head, tail = 0, int(ends[level] - starts[level])
         for i in range(tail):
             now[i] = later[starts[level] + i]
         while head < tail:

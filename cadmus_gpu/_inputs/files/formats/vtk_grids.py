@@ -101,5 +101,5 @@ def of_points(grid: Any, on_cells: bool, path: Path) -> Geometry | None:
     if on_cells:
         axes = [((at[1:] + at[:-1]) / 2 if len(at) > 1 else at, along) for at, along in axes]
     origin = origin + sum(at[0] * np.array(along) for at, along in axes)
-    x, y, z = (Axis.through(at, along, index) for index, (at, along) in enumerate(axes))
-    return Geometry((z, y, x, Axis()), point(origin))
+    i, j, k = (Axis.through(at, along, index) for index, (at, along) in enumerate(axes))
+    return Geometry((k, j, i, Axis()), point(origin))

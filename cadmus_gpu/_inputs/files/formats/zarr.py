@@ -126,7 +126,7 @@ def _dimensions(array: Any) -> list[Any]:
 
 
 def _coordinates(group: Any, name: Any) -> Coordinates:
-    found = group.get(name) if name and hasattr(group, "get") else None
+    found: Any = group.get(name) if name and hasattr(group, "get") else None
     return Coordinates(name, found, dict(found.attrs)) if is_grid(found) else Coordinates(name)
 
 
