@@ -1,7 +1,13 @@
+import pickle
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
+
+import cadmus_gpu
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
@@ -39,3 +45,18 @@ def test_a_network_is_trained_with_either_loss():
     pytest.importorskip("torch")
     alone, both = runpy.run_path(str(EXAMPLES / "segment.py"))["main"]()
     assert min(alone[0], both[0]) > 0.7 and alone[1] != both[1]
+
+
+def test_the_manuals_pipeline_can_be_pickled():
+    page = (EXAMPLES.parent / "learning.md").read_text().partition("## scikit-learn")[2]
+    names = {"make_pipeline": make_pipeline, "SVC": SVC}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    images = np.random.default_rng(0).random((8, 9, 9))
+    model = names["model"].fit(images, [0, 1] * 4)
+    restored = pickle.loads(pickle.dumps(model))
+    assert np.array_equal(restored.decision_function(images), model.decision_function(images))
+
+
+def test_the_manual_lists_every_public_name():
+    table = (EXAMPLES.parent / "usage.md").read_text().partition("## Installing")[0]
+    assert [name for name in cadmus_gpu.__all__ if f"`{name}`" not in table] == []
