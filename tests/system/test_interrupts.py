@@ -19,7 +19,7 @@ from tests.support.processes import on_ranks, run
 def public_calls(edge, folder):
     """By name: a call that gives arrays, on a volume of this edge."""
     values, threads = synthetic.field("noise", (edge,) * 3), {"threads": 2}
-    d = cadmus_gpu.persistence(values)
+    d, is_high = cadmus_gpu.persistence(values), values > np.median(values)
     at = np.arange(edge**3 // 4).reshape(-1, edge)
     quads = np.stack([at[:-1, :-1], at[:-1, 1:], at[1:, 1:], at[1:, :-1]], -1).reshape(-1, 4)
     heights, count = values.ravel()[: at.size], at.size
@@ -40,11 +40,12 @@ def public_calls(edge, folder):
         "complex": lambda: cadmus_gpu.persistence_of_complex(dims, path, faces),
         "voids": lambda: cadmus_gpu.cycles(values, d, 2, d.longest(2, 300), **threads),
         "loops": lambda: cadmus_gpu.cycles(values, d, 1, d.longest(1, 20), threads=1),
+        "many loops": lambda: cadmus_gpu.cycles(values, d, 1, np.arange(2000), **threads),
         "cocycles": lambda: cadmus_gpu.cocycles(values, d, 1, np.arange(300), threads=1),
         "regions": lambda: [cadmus_gpu.regions(values, d, 0)],
         "basins": lambda: [cadmus_gpu.basins(values, d, **threads)],
-        "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(values, level=3, **threads))],
-        "matching": lambda: [cadmus_gpu.betti_matching(values, values > 3)[1].prediction.matched],
+        "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(is_high, **threads))],
+        "matching": lambda: [cadmus_gpu.betti_matching(values, is_high)[1].prediction.matched],
         "compare": lambda: [np.array(cadmus_gpu.distance(d[1][:2000], d[1][-2000:]))],
         "npz": lambda: through("d.npz"),
         "csv": lambda: through("d.csv"),
