@@ -15,6 +15,7 @@ from .._system.threads import Crew
 from .grids import Grid
 from .meshes import Mesh
 from .subject import Bars, check_room
+from .tightening import Tightener, is_worth_it
 
 #: The rows of the first working tables. They grow for a feature that needs it; but from the second
 #: size on, a thread rather forgets what earlier features have left there.
@@ -31,7 +32,10 @@ def chains(
     if not len(bars.rows):
         return []
     stars = np.dstack([complex.stars(bars), bars.turns[:, None].repeat(2, axis=1)])
-    request = kernel.Request(complex.down, cocycles, bars.dim == 1 and not cocycles)
+    tighten = None
+    if not cocycles and isinstance(complex, Grid) and is_worth_it(complex, bars, threads):
+        tighten = Tightener(complex, bars)
+    request = kernel.Request(complex.down, cocycles, bars.dim == 1 and not (cocycles or tighten))
     order = np.argsort(bars.voxels[:, 0], kind="stable")  # neighbours share bricks and columns
     is_known = np.isin(bars.rows[order], list(known))
     found = [(np.full(len(cells := known[bars.rows[i]]), i), cells) for i in order[is_known]]
@@ -41,7 +45,8 @@ def chains(
     def work(task: Array) -> None:
         if not hasattr(own, "tracer"):
             own.tracer = _Tracer(complex, request, bars, stop)
-        found.append(own.tracer.trace(task, stars[task]))
+        traced = own.tracer.trace(task, stars[task])
+        found.append(tighten(*traced) if tighten else traced)
 
     with Crew(threads) as crew:
         try:

@@ -57,11 +57,16 @@ class _Star:
         return steps
 
     @functools.cached_property
+    def directions(self) -> Array:
+        """By position, the signs of a cell's centre."""
+        return np.array([np.sign(np.sum(list(cell), axis=0)) for cell in self.cells])
+
+    @functools.cached_property
     def by_direction(self) -> Array:
         """The positions of a star's edges or cubical cells, by the signs of their centres."""
         positions = np.empty((3,) * self._stencil.ndim, np.int64)
-        for position, cell in reversed(list(enumerate(self.cells))):
-            positions[tuple(np.sign(np.sum(list(cell), axis=0)))] = position
+        for position, signs in reversed(list(enumerate(self.directions))):
+            positions[tuple(signs)] = position
         return positions
 
     def corners(self, positions: range, dual: bool) -> Array:
@@ -123,6 +128,11 @@ class Grid:
     def ids(self, voxels: Array, offsets: Array) -> Array:
         """Of edges or cubical cells in 3D, from their last voxels and the way to their centres."""
         return voxels @ (1 << self.axes[space.SHIFT]) + self._star.by_direction[tuple(offsets.T)]
+
+    def places(self, cells: Array) -> tuple[Array, Array]:
+        """The reverse of `ids`."""
+        voxels = cells[:, None] >> self.axes[space.SHIFT] & self.axes[space.MASK]
+        return voxels, self._star.directions[cells & POSITION_MASK]
 
     def corners(self, cells: Array, dim: int, cocycles: bool) -> Array:
         """(cells, corners, ndim), on the axes of the source."""

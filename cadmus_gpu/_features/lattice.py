@@ -15,6 +15,7 @@ from cadmus_kernels.features import paths, tubes
 from cadmus_kernels.jit import Array
 
 from .._grid.field import Field
+from .._system import machine
 from .._system.threads import Crew
 from .subject import settled_times
 
@@ -26,6 +27,9 @@ DIRECTIONS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1
 #: On a lattice this much finer, diagonals can be staircases that keep clear of each other.
 FINER = 6
 EARLY, LATE = 0, 1
+#: Around a shorter periodic axis, a loop that winds could pass for a trivial one.
+LEAST_PERIOD = 6
+_BY_BITS = np.append(0, (DIRECTIONS @ [4, 2, 1]).argsort())
 
 
 class Loop(NamedTuple):
@@ -33,6 +37,14 @@ class Loop(NamedTuple):
 
     voxels: Array
     offsets: Array
+
+
+def is_lattice(field: Field, threads: int) -> bool:
+    """Whether it has the shape of one, and there is room."""
+    if field.stencil.ndim != 3 or any(a.periodic and a.stop < LEAST_PERIOD for a in field.axes):
+        return False
+    size = field.voxels * 2 * (np.dtype(field.floats).itemsize + 2 * threads)
+    return size <= machine.free_memory()
 
 
 class Lattice:
@@ -102,14 +114,25 @@ class Lattice:
         crew.for_each(range(len(starts)), work, len(starts))
         return found
 
-    def tightened(self, parts: Sequence[Array], side: int, birth: int, death: int) -> Array:
-        """The edges of a sum of loops, which stays in its class between those flat voxels."""
-        search, edges, is_late = self._search(), np.concatenate(parts), side == LATE
-        born = paths.Level(search.times[birth], birth + (-1 if is_late else 1), is_late)
-        dies = paths.Level(search.times[death], death, is_late)
-        tube = tubes.Tube(self._own.safe, self._across, born, dies)
-        room = np.empty((len(edges), 2), np.int64), np.zeros(len(edges), np.int64)
-        return edges[: aside(tubes.tighten_sum, search, tube, edges, *room, size=16 * len(edges))]
+    def tightened(
+        self, edges: Array, lengths: Array, voxels: Array, side: int
+    ) -> tuple[Array, Array]:
+        """Sums of loops, one after another, and their lengths; both are overwritten.
+
+        Each stays in its class between a row of flat `voxels`, whose second may be -1 for never.
+        """
+        search, most = self._search(), lengths.max(initial=0)
+        sums = tubes.Sums(edges, lengths, voxels, side == LATE)
+        room = np.empty((most, 2), np.int64), np.zeros(most + 1, np.int64)
+        given = search, self._own.safe, self._across, sums, *room
+        return edges[: aside(tubes.tighten_sums, *given, size=16 * len(edges))], lengths
+
+    def edges_of(self, voxels: Array, offsets: Array, side: int) -> Array:
+        """The reverse of `cells`."""
+        directions = 1 - np.abs(offsets) if side == LATE else np.abs(offsets)
+        ends = voxels + ((offsets - directions - side) >> 1)
+        ends += self._shape * (self.wraps & (ends < 0))
+        return 8 * ((ends + PAD) @ self._strides) + _BY_BITS[directions @ [4, 2, 1]]
 
     def lines_in_padding(self) -> list[Array]:
         """Around each periodic axis, if another one has a layer that never enters."""
@@ -173,7 +196,9 @@ class Lattice:
         ends, directions, _ = self._edges(loops)
         centres = 2 * ends + DIRECTIONS[directions] + side
         cube = list(itertools.product((0, 1), repeat=3))
-        corners = (centres[:, None] + (cube if self._is_cubical else cube[::7])) >> 1
+        corners = (
+            centres[:, None] + (cube if self._is_cubical and side == LATE else cube[::7])
+        ) >> 1
         homes = corners - self._shape * (self.wraps & (corners >= self._shape + PAD))
         flat = homes @ self._strides
         times = self.times.ravel()[flat]

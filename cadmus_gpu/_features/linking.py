@@ -18,9 +18,8 @@ from cadmus_kernels.jit import Array
 
 from .._grid.field import Field
 from .._results.record import Record
-from .._system import machine
 from .._system.threads import Crew
-from .lattice import EARLY, LATE, Lattice, Loop
+from .lattice import EARLY, LATE, Lattice, Loop, is_lattice
 from .subject import Bars
 
 #: Only so many of the longest bars are found this way. The work grows as their square.
@@ -29,8 +28,6 @@ LONGEST = 512
 VOXELS_A_BAR = 1 << 21
 #: In a grid with fewer voxels for each, the surfaces are too small to be worth avoiding.
 LEAST_VOXELS_A_BAR = 1 << 10
-#: Around a shorter periodic axis, a loop that winds could pass for a trivial one.
-LEAST_PERIOD = 6
 
 
 class _Sum(NamedTuple):
@@ -73,8 +70,10 @@ def _by_linking(
 
     def finish(i: int) -> None:
         parts = [loops[dual][part] for part in _bits(pairs[i][dual].parts)]
-        ends = voxels[i, sides].tolist()
-        found[int(rows[i])] = grid.tightened(parts, dual, *ends) if parts[1:] else parts[0]
+        edges, ends = np.concatenate(parts), voxels[i : i + 1, sides].copy()
+        if parts[1:]:
+            edges = grid.tightened(edges, np.array([len(edges)]), ends, dual)[0]
+        found[int(rows[i])] = edges
 
     # Of bars with the same two voxels, only a reduction can tell whose loop is whose.
     _, twins, counts = np.unique(voxels, axis=0, return_inverse=True, return_counts=True)
@@ -87,15 +86,9 @@ def _by_linking(
 
 
 def _is_suitable(field: Field, bars: Bars, threads: int) -> bool:
-    if field.stencil.ndim != 3 or bars.dim != 1 or not len(bars.rows):
-        return False
-    if any(axis.periodic and axis.stop < LEAST_PERIOD for axis in field.axes):
-        return False
-    least = LEAST_VOXELS_A_BAR * min(len(bars.rows), LONGEST)
-    fits = (
-        field.voxels * 2 * (np.dtype(field.floats).itemsize + 2 * threads) <= machine.free_memory()
-    )
-    return fits and least <= field.voxels <= VOXELS_A_BAR * len(bars.rows)
+    count = len(bars.rows)
+    is_worth_it = LEAST_VOXELS_A_BAR * min(count, LONGEST) <= field.voxels <= VOXELS_A_BAR * count
+    return bars.dim == 1 and is_worth_it and is_lattice(field, threads)
 
 
 def _essential_births(grid: Lattice, record: Record, dual: bool) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse.csgraph
 
 from cadmus_gpu import cocycles, cycles, persistence, persistence_of_complex, persistence_of_mesh
-from cadmus_gpu._features import chains, grids, linking
+from cadmus_gpu._features import chains, grids, linking, tightening
 from cadmus_gpu._system import machine
 from tests.grid.test_cover import Recorder
 from tests.support import oracle
@@ -188,6 +188,27 @@ def test_linking_on_tori_and_triangles(seed, construction, monkeypatch):
         assert all(ends.count(ends[row]) > 1 for row in traced)
     complex = grid_complex(values, exclude=False if exclude is None else exclude, **options)
     check_definitions(complex, 1, sign * d[1], loops, cocycles(values, d, 1, exclude=exclude))
+
+
+@pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
+@pytest.mark.parametrize("seed", range(12))
+def test_many_loops_are_tightened_in_memory(seed, construction, monkeypatch):
+    rng, sign = np.random.default_rng(seed), -1 if seed % 2 else 1
+    values = rng.integers(0, [1000, 4, 2][seed % 3], (6, 7, 6)).astype("fd"[seed // 6])
+    periodic = True if seed < 3 else (rng.random(3) < 0.3).tolist()
+    options = {"construction": construction, "superlevel": sign < 0, "periodic": periodic}
+    exclude = rng.random(values.shape) < 0.1 * (seed % 4 == 3)
+    d, calls, call = (
+        persistence(values, exclude=exclude, **options),
+        [],
+        tightening.Tightener.__call__,
+    )
+    monkeypatch.setattr(linking, "LEAST_VOXELS_A_BAR", 1 << 20)
+    monkeypatch.setattr(tightening, "FEW_LOOPS", 0)
+    monkeypatch.setattr(tightening.Tightener, "__call__", lambda *a: calls.append(a) or call(*a))
+    loops, cuts = (find(values, d, 1, exclude=exclude) for find in (cycles, cocycles))
+    assert bool(calls) == bool(len(d[1]))
+    check_definitions(grid_complex(values, exclude=exclude, **options), 1, sign * d[1], loops, cuts)
 
 
 @pytest.mark.parametrize("construction", ["V", "T"])

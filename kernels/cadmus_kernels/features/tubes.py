@@ -1,4 +1,4 @@
-"""Tightening sums of shortest loops, by the moves of `loops.py`, on a grid that is all in memory.
+"""Tightening sums of loops, by the moves of `loops.py`, on a grid that is all in memory.
 
 There a patch is a word for each node, with a bit for each safe step from it.
 """
@@ -34,6 +34,13 @@ class Tube(NamedTuple):
     across: Array  #: [a, b]: from the end of step a, the next one around the 2-cell of a and b
     birth: Level  #: what is there when the loop is born
     death: Level  #: and just before it dies
+
+
+class Sums(NamedTuple):
+    edges: Array
+    lengths: Array
+    voxels: Array  #: [sum]: that of its birth, and that of its death or -1
+    is_late: bool
 
 
 @shared
@@ -149,9 +156,9 @@ def _part(search: Search, safe: Array, edges: Array, loops: Array, ends: Array) 
     return count
 
 
-@compiled
-def tighten_sum(search: Search, tube: Tube, edges: Array, loops: Array, ends: Array) -> int:
-    """Return the new number of `edges`. `loops` and `ends` are room, and ends[0] is 0."""
+@shared
+def _tighten(search: Search, tube: Tube, edges: Array, loops: Array, ends: Array) -> int:
+    """Return the new number of `edges`."""
     count = 0
     for i in range(_part(search, tube.safe, edges, loops, ends)):
         loop, length, radius = loops[ends[i] : ends[i + 1]], ends[i + 1] - ends[i], np.int64(1)
@@ -162,4 +169,23 @@ def tighten_sum(search: Search, tube: Tube, edges: Array, loops: Array, ends: Ar
             node, step = loop[j, 0], loop[j, 1]
             lower = node if step & 1 else moved(search, node, search.steps[step])
             edges[count], count = 8 * lower + (step >> 1), count + 1
+    return count
+
+
+@compiled
+def tighten_sums(
+    search: Search, safe: Array, across: Array, sums: Sums, loops: Array, ends: Array
+) -> int:
+    """In place. Return the new number of edges. `loops` and `ends` are room, and ends[0] is 0."""
+    edges, is_late, start, count = sums.edges, sums.is_late, 0, 0
+    never = Level(-np.inf if is_late else np.inf, len(safe) if is_late else 0, is_late)
+    for i in range(len(sums.lengths)):
+        birth, death, stop = sums.voxels[i, 0], sums.voxels[i, 1], start + sums.lengths[i]
+        born = Level(np.float64(search.times[birth]), birth + (-1 if is_late else 1), is_late)
+        dies = never if death < 0 else Level(np.float64(search.times[death]), death, is_late)
+        tube = Tube(safe, across, born, dies)
+        sums.lengths[i] = _tighten(search, tube, edges[start:stop], loops, ends)
+        for j in range(sums.lengths[i]):
+            edges[count + j] = edges[start + j]
+        start, count = stop, count + sums.lengths[i]
     return count
