@@ -239,5 +239,5 @@ def test_ranks_share_a_cold_cache_outside_the_install(tmp_path):
     assert "compiling" in first.stderr and second.stderr == ""
     assert_same(load("out.npz"), persistence(VALUES, max_dim=0))
     assert sorted(Path("site").rglob("*")) == installed and list(
-        tmp_path.glob("cadmus-gpu-*/*/*/*.nbi")
+        tmp_path.glob("cadmus-gpu-*/*/*.kernel")
     )
