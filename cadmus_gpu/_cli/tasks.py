@@ -38,5 +38,5 @@ def _say_compiling(device: str) -> None:
         else "set CADMUS_GPU_CACHE to keep them"
     )
     sys.stderr.write(
-        f"cadmus-gpu: compiling kernels for the {device}, for about a minute; {again}.\n"
+        f"cadmus-gpu: compiling kernels for the {device}, for up to a minute; {again}.\n"
     )
