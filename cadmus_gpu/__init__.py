@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._errors import InputWarning
 from ._results import old_names as _old_names
+from ._system.interrupts import interruptible as _interruptible
 
 if TYPE_CHECKING:
     from ._api import persistence, persistence_batch, persistence_of_complex, persistence_of_mesh
@@ -47,6 +48,7 @@ _HOMES = {
 _old_names.register()
 
 
+@_interruptible
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

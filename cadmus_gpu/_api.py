@@ -6,8 +6,10 @@ from typing import Any
 from ._options import Options
 from ._results.diagram import Diagram
 from ._run import batches, jobs
+from ._system.interrupts import interruptible
 
 
+@interruptible
 def persistence(
     values: Any,
     *,
@@ -81,6 +83,7 @@ def persistence(
         return jobs.of_grid(values, options, ranks, exclude, read, part)
 
 
+@interruptible
 def persistence_batch(
     images: Any,
     *,
@@ -118,6 +121,7 @@ def persistence_batch(
     return batches.of_batch(images, options, exclude, read)
 
 
+@interruptible
 def persistence_of_complex(
     dimensions: Any,
     values: Any,
@@ -151,6 +155,7 @@ def persistence_of_complex(
         return jobs.of_complex(dimensions, values, boundary, options, ranks)
 
 
+@interruptible
 def persistence_of_mesh(
     simplices: Any,
     values: Any,

@@ -18,11 +18,13 @@ from ._learning import losses
 from ._learning.pairs import Pairs, checked
 from ._learning.tensors import Batch, checked_axis, diagrams_of, torch
 from ._options import choice, real, whole
+from ._system.interrupts import interruptible
 
 __all__ = ["BettiMatching", "TotalPersistence", "WassersteinDistance", "diagrams"]
 
 
 @torch.compiler.disable
+@interruptible
 def diagrams(
     x: torch.Tensor,
     *,
@@ -119,6 +121,7 @@ class TotalPersistence(_Loss):
             raise InputError(f"power must be positive and finite, got {power}.")
 
     @torch.compiler.disable
+    @interruptible
     def forward(self, x: torch.Tensor, spare: Any = None, *, exclude: Any = None) -> torch.Tensor:
         """For this call: `spare` may have a row for each image, and `exclude` a mask for each."""
         batch = Batch.of(x, self._axis)
@@ -154,6 +157,7 @@ class WassersteinDistance(_Loss):
             raise InputError(f"order must be finite and at least 1, got {order}.")
 
     @torch.compiler.disable
+    @interruptible
     def forward(self, x: torch.Tensor, target: Any, *, exclude: Any = None) -> torch.Tensor:
         """`target` is a batch of images, or a diagram for each image: `target[i][k]` is (n, 2)."""
         batch = Batch.of(x, self._axis)
@@ -207,6 +211,7 @@ class BettiMatching(_Loss):
         self._terms = losses.Terms.of(weights, min_length, push, frame, self._is_capped)
 
     @torch.compiler.disable
+    @interruptible
     def forward(self, x: torch.Tensor, target: Any, *, exclude: Any = None) -> torch.Tensor:
         """`exclude` is true on the voxels to ignore: one mask for all images, or one for each."""
         batch = Batch.of(x, self._axis)

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from .._errors import InputError, SetupError
 from .._system import launcher
+from .._system.interrupts import interruptible
 from .arguments import parse
 
 #: How long an interrupted run may take to clean up: with other ranks, and alone.
@@ -32,6 +33,7 @@ def entry() -> NoReturn:
     sys.exit(status)
 
 
+@interruptible
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     #: False on a rank that leaves the talking to another.

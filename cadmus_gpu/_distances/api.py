@@ -15,6 +15,7 @@ from .._inputs.tensors import untracked
 from .._options import choice, real, whole
 from .._results.diagram import Diagram, load
 from .._results.record import ESSENTIAL
+from .._system.interrupts import interruptible
 from .transport import cheapest_matching
 
 
@@ -51,6 +52,7 @@ def distance(
 ) -> tuple[float, NDArray[np.int64]]: ...
 
 
+@interruptible
 def distance(
     a: Any,
     b: Any,

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._results.diagram import Diagram
+from .._system.interrupts import interruptible
 from .jobs import Given, of_basins, of_chains, of_regions
 
 
+@interruptible
 def cycles(
     values: Any,
     d: Diagram,
@@ -46,6 +48,7 @@ def cycles(
     return of_chains(given._replace(simplices=simplices, cells=cells), cocycles=False)
 
 
+@interruptible
 def cocycles(
     values: Any,
     d: Diagram,
@@ -66,6 +69,7 @@ def cocycles(
     return of_chains(given._replace(simplices=simplices, cells=cells), cocycles=True)
 
 
+@interruptible
 def regions(
     values: Any,
     d: Diagram,
@@ -89,6 +93,7 @@ def regions(
     return of_regions(Given(values, d, dim, rows, exclude=exclude, read=read, threads=threads), out)
 
 
+@interruptible
 def basins(
     values: Any,
     d: Diagram,

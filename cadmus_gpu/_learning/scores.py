@@ -20,6 +20,7 @@ from .._results.record import Record
 from .._run import batches, jobs
 from .._system import gpus
 from .._system.comm.base import Communicator
+from .._system.interrupts import interruptible
 from . import matching
 
 
@@ -56,6 +57,7 @@ class Matching(tuple[Matched, ...]):
         return f"<Matching, error {self.error:.6g}; {'; '.join(counts)}>"
 
 
+@interruptible
 def betti_matching(
     prediction: Any,
     target: Any,
@@ -160,6 +162,7 @@ class _Background(View):
         return values == 0
 
 
+@interruptible
 def betti_numbers(
     mask: Any,
     *,

@@ -12,6 +12,7 @@ from cadmus_kernels.aside import aside
 
 from .._errors import InputError, shape_text
 from .._inputs.geometry import Geometry
+from .._system.interrupts import interruptible
 from . import files
 from .record import Record
 
@@ -113,6 +114,7 @@ class Diagram:
         places = self.locations(dim)
         return np.where(places[..., :1] < 0, np.nan, self._record.placed.positions(places))
 
+    @interruptible
     def longest(self, dim: int, count: int = 10) -> NDArray[np.int64]:
         """The rows of `self[dim]` with the `count` longest pairs, longest first."""
         return aside(self._record.longest, dim, count, size=len(self[dim]))
@@ -124,6 +126,7 @@ class Diagram:
         rows = self.longest(dim, count)
         return self[dim][rows], self._record.unravel(self._record.voxels[dim][rows])
 
+    @interruptible
     def betti_curve(self, dim: int, thresholds: ArrayLike) -> NDArray[np.int64]:
         """The Betti number of the sublevel (or superlevel) set at each threshold."""
         return aside(self._record.betti_curve, dim, thresholds, size=len(self[dim]))
@@ -136,6 +139,7 @@ class Diagram:
             for birth, death in self.most_persistent(dim, len(self[dim]))[0].tolist()
         ]
 
+    @interruptible
     def plot(
         self,
         kind: str = "diagram",
@@ -149,6 +153,7 @@ class Diagram:
 
         return draw_diagram(self._record, kind, dims, bars, ax)
 
+    @interruptible
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `.npz` or `.csv`, which `load` restores in full, or DIPHA's `.diagram`."""
         files.write(self._with_stats(), path)
@@ -163,6 +168,7 @@ class Diagram:
         return f"<Diagram ({', '.join(facts)}) {counts}>"
 
 
+@interruptible
 def load(path: str | os.PathLike[str]) -> Diagram:
     """Read what `Diagram.save` or the command line wrote, or a diagram of DIPHA's."""
     return Diagram(files.read(path))

@@ -27,6 +27,13 @@ def public_calls(edge, folder):
     faces = np.append(np.zeros(count, int), 2 * np.arange(count)), np.arange(2 * count)[1:-1] // 2
     dims = np.arange(2 * count - 1) // count
 
+    voids, loops, bars = d.longest(2, 300), d.longest(1, 20), d[1]
+    kept = []  # or they would be finalised here, outside any public call
+
+    def distances():
+        kept.append(cadmus_gpu.signed_distance(is_high, **threads))
+        return [np.asarray(kept[-1])]
+
     def through(name):
         d.save(os.path.join(folder, name))
         return cadmus_gpu.load(os.path.join(folder, name))
@@ -38,15 +45,15 @@ def public_calls(edge, folder):
         "batch": lambda: [x[1] for x in cadmus_gpu.persistence_batch(values, **threads)],
         "mesh": lambda: cadmus_gpu.persistence_of_mesh(quads, heights, cells="quad"),
         "complex": lambda: cadmus_gpu.persistence_of_complex(dims, path, faces),
-        "voids": lambda: cadmus_gpu.cycles(values, d, 2, d.longest(2, 300), **threads),
-        "loops": lambda: cadmus_gpu.cycles(values, d, 1, d.longest(1, 20), threads=1),
+        "voids": lambda: cadmus_gpu.cycles(values, d, 2, voids, **threads),
+        "loops": lambda: cadmus_gpu.cycles(values, d, 1, loops, threads=1),
         "many loops": lambda: cadmus_gpu.cycles(values, d, 1, np.arange(2000), **threads),
         "cocycles": lambda: cadmus_gpu.cocycles(values, d, 1, np.arange(300), threads=1),
         "regions": lambda: [cadmus_gpu.regions(values, d, 0)],
         "basins": lambda: [cadmus_gpu.basins(values, d, **threads)],
-        "distance": lambda: [np.asarray(cadmus_gpu.signed_distance(is_high, **threads))],
+        "distance": distances,
         "matching": lambda: [cadmus_gpu.betti_matching(values, is_high)[1].prediction.matched],
-        "compare": lambda: [np.array(cadmus_gpu.distance(d[1][:2000], d[1][-2000:]))],
+        "compare": lambda: [np.array(cadmus_gpu.distance(bars[:2000], bars[-2000:]))],
         "npz": lambda: through("d.npz"),
         "csv": lambda: through("d.csv"),
     }
@@ -78,8 +85,9 @@ def check_calls(folder, moments):
         wanted, start = list(call()), time.perf_counter()
         call()
         delays = np.linspace(0.001, time.perf_counter() - start, moments)
-        waits = [interrupted(call, delay) for delay in delays]
-        assert any(waits) or name == "small", name
+        # On a busy machine, a short call may be over before the signal is sent.
+        rounds = ([interrupted(call, delay) for delay in delays] for _ in range(50))
+        assert any(map(any, rounds)), name
         assert all(np.array_equal(a, b) for a, b in zip(call(), wanted, strict=True)), name
     for thread in threading.enumerate():
         if thread.name == "cadmus":
@@ -90,6 +98,38 @@ def check_calls(folder, moments):
 @pytest.mark.parametrize("moments", [4, pytest.param(30, marks=pytest.mark.slow)])
 def test_every_call_ends_in_an_interrupt_and_leaves_nothing_broken(tmp_path, moments):
     on_ranks(None, check_calls, str(tmp_path), moments)
+
+
+def check_finalisers(folder):
+    """The first function that each call enters frees an object, whose finaliser gets Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    dropped, calls = [], public_calls(66, folder)
+    sys.unraisablehook = hook = lambda what: dropped.append(what.exc_type)
+
+    class Doomed:
+        def __del__(self):
+            raise kind
+
+    def on_entry(frame, event, _):
+        module = frame.f_globals["__name__"]
+        if module.startswith("cadmus_gpu._") and not module.endswith("interrupts"):
+            sys.setprofile(None)
+            Doomed()
+
+    kind = KeyboardInterrupt
+    for call in [*calls.values()] * 2:  # the first use of a name imports its module
+        with pytest.raises(KeyboardInterrupt):
+            sys.setprofile(on_entry)
+            call()
+        assert sys.unraisablehook is hook
+    kind = OSError
+    sys.setprofile(on_entry)
+    calls["small"]()
+    assert dropped == [OSError]
+
+
+def test_an_interrupt_in_a_finaliser_is_not_lost(tmp_path):
+    on_ranks(None, check_finalisers, str(tmp_path))
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError, SystemExit])

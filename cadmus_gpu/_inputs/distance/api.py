@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._options import Options, real
 from ..._system import machine
+from ..._system.interrupts import interruptible
 from ..opening import open_source
 from ..source import Source
 from ..tensors import untracked
@@ -15,6 +16,7 @@ from .lazy import LazyArray
 from .source import DistanceSource
 
 
+@interruptible
 def signed_distance(
     values: Any,
     *,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cadmus_kernels.aside import aside
 
 from ..._errors import shape_text
+from ..._system.interrupts import interruptible
 from ..._system.threads import Crew
 from ..source import Box, Source, box_shape
 
@@ -40,6 +41,7 @@ class LazyArray(np.lib.mixins.NDArrayOperatorsMixin):
         arrays = (np.asarray(x) if isinstance(x, LazyArray) else x for x in inputs)
         return getattr(ufunc, method)(*arrays, **options)
 
+    @interruptible
     def __getitem__(self, key: Any) -> Any:
         keys = list(key) if isinstance(key, tuple) else [key]
         if not all(k is ... or type(k) in (slice, int) or isinstance(k, np.integer) for k in keys):
