@@ -32,17 +32,16 @@ def step(loss: Any, x: Any, target: Any) -> float:
     return value.item()
 
 
-def alone(path: Path) -> None:
-    """Two volumes in a process of their own: time a voxel, and the peak."""
-    with np.load(path) as file:
-        both = file["prediction"], file["target"]
+def growth(paths: list[Path]) -> None:
+    """Pairs of volumes that take turns, in a process of their own: time a voxel, and the peak."""
+    pairs = [tuple(np.load(path).values()) for path in paths]
     match = partial(cadmus_gpu.betti_matching, superlevel=True)
-    match(*(volume[:9, :9, :9] for volume in both))
-    (seconds,) = common.median_times([partial(match, *both)], 3 if both[0].size > 1e7 else 9)
+    match(*(volume[:9, :9, :9] for volume in pairs[0]))
+    times = common.median_times([partial(match, *both) for both in pairs], 7)
+    for (volume, _), seconds in zip(pairs, times, strict=True):
+        common.print_row(f"{len(volume)}³", f"{seconds / volume.size * 1e9:.0f} ns a voxel")
     peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
-    common.print_row(
-        f"{len(both[0])}³", f"{seconds / both[0].size * 1e9:.0f} ns", f"{peak / 1e9:.1f} GB"
-    )
+    print(f"The peak is {peak / 1e9:.1f} GB.")
 
 
 def main() -> None:
@@ -50,16 +49,17 @@ def main() -> None:
     common.add_volume_arguments(parser)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--edges", type=int, nargs="*", help="instead, match cubes of these edges")
-    parser.add_argument("--here", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--here", type=Path, nargs="*", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.here:
-        return alone(args.here)
+        return growth(args.here)
     vessels = common.reference(args.data).vessels
-    for edge in args.edges or ():
-        if not (path := args.folder / f"vessels{edge}.npz").exists():
-            np.savez(path, **dict(zip(("prediction", "target"), vessels((edge,) * 3), strict=True)))
-        subprocess.run([sys.executable, __file__, f"--here={path}"], check=True)
     if args.edges:
+        paths = [args.folder / f"vessels{edge}.npz" for edge in args.edges]
+        for edge, path in zip(args.edges, paths, strict=True):
+            if not path.exists():
+                np.savez(path, *vessels((edge,) * 3))
+        subprocess.run([sys.executable, __file__, "--here", *paths], check=True)
         return None
     torch.set_num_threads(1)
     losses = BettiMatching(superlevel=True, channel_axis=1, essential="drop", threads=1), peer()
