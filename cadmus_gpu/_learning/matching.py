@@ -139,11 +139,8 @@ def _plan(shape: tuple[int, ...]) -> tuple[Star, kernel.Routes]:
     reaches = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
     dims = np.abs(reaches).sum(axis=1)
     used = np.flatnonzero(~reaches[:, strides == 0].any(axis=1) & (dims > 0))
-    turns = np.array([1, 0, 2])[reaches + 1] @ [
-        1,
-        4,
-        16,
-    ]  # as cells are matched: z first, back first
+    # In the order in which cells are matched: z first, and back first.
+    turns = np.array([1, 0, 2])[reaches + 1] @ [1, 4, 16]
     star = Star(len(shape), reaches @ strides, used[dims[used].argsort(kind="stable")], dims, turns)
     weights = np.append(strides, math.prod(padded))
     vertices, edges, tops = (paths_of(stencil.routes[dim], weights) for dim in (0, 1, 3))

@@ -190,9 +190,8 @@ class _Table:
         if self._options.table == "points":
             return values
         if self._options.header is None and not self.header and len(values) > 1:
-            corner = int(
-                np.isnan(values[0, 0]) and not np.isnan(values[1:, 0]).any()
-            )  # above labels
+            # An empty cell may stand above a column of labels.
+            corner = int(np.isnan(values[0, 0]) and not np.isnan(values[1:, 0]).any())
             if self._is_numbering(values[0, corner:], values[1:, corner:], "--header", corner > 0):
                 self._guess_header(1)
                 self._drop(1)
