@@ -174,7 +174,7 @@ def test_reference_volumes(ranks):
 
 
 @pytest.mark.parametrize("check", [check_random_grids, check_in_situ])
-@pytest.mark.parametrize("ranks", [4, 11])
+@pytest.mark.parametrize("ranks", [4, pytest.param(11, marks=pytest.mark.slow)])
 def test_more_ranks_in_process(ranks, check):
     run_ranks(ranks, lambda comm: check(comm, 20))
 

@@ -12,7 +12,7 @@ from cadmus_gpu._features import chains, grids, linking, tightening
 from cadmus_gpu._system import machine
 from tests.grid.test_cover import Recorder
 from tests.support import oracle
-from tests.support.cases import random_case
+from tests.support.cases import random_case, seeds
 
 
 @pytest.fixture(autouse=True)
@@ -136,7 +136,7 @@ def check_grid(values, block=None, **options):
 
 
 @pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", seeds(30, quick=12))
 def test_random_grids(seed, construction, monkeypatch):
     """With small bricks and tables. A short periodic axis has cells with the same corners."""
     values, options, block = random_case(seed, construction, longest=6)
@@ -151,7 +151,7 @@ def test_random_grids(seed, construction, monkeypatch):
 
 
 @pytest.mark.parametrize("construction", ["V", "T"])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_loops_from_linking_and_from_reduction_fit_together(seed, construction, monkeypatch):
     rng, sign = np.random.default_rng(seed), -1 if seed % 2 else 1
     values = rng.integers(0, [2, 4, 1000][seed % 3], (6, 7, 6)).astype(float)
@@ -174,7 +174,7 @@ def test_loops_from_linking_and_from_reduction_fit_together(seed, construction, 
 
 
 @pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_linking_on_tori_and_triangles(seed, construction, monkeypatch):
     rng, sign = np.random.default_rng(seed), -1 if seed % 2 else 1
     values = rng.integers(0, [1000, 4, 1000][seed % 3], (6, 7, 6)).astype(float)
@@ -191,7 +191,7 @@ def test_linking_on_tori_and_triangles(seed, construction, monkeypatch):
 
 
 @pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12, quick=4))
 def test_many_loops_are_tightened_in_memory(seed, construction, monkeypatch):
     rng, sign = np.random.default_rng(seed), -1 if seed % 2 else 1
     values = rng.integers(0, [1000, 4, 2][seed % 3], (6, 7, 6)).astype("fd"[seed // 6])

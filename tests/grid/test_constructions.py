@@ -70,6 +70,7 @@ def test_dense_flows_outgrow_their_first_pool():
 
 
 @needs_shared
+@pytest.mark.slow
 @pytest.mark.parametrize("name", expected("volumes"))
 def test_reference_volumes(name):
     tools = reference()

@@ -8,11 +8,17 @@ import pytest
 
 from cadmus_gpu import persistence
 from tests.support import oracle
-from tests.support.cases import assert_locations, assert_matches_oracle, random_case, values_of
+from tests.support.cases import (
+    assert_locations,
+    assert_matches_oracle,
+    random_case,
+    seeds,
+    values_of,
+)
 
 
 @pytest.mark.parametrize("construction", ["V", "T", "freudenthal"])
-@pytest.mark.parametrize("chunk", range(4))
+@pytest.mark.parametrize("chunk", seeds(4, quick=1))
 def test_random_grids(construction, chunk):
     for seed in range(50 * chunk, 50 * chunk + 50):
         values, options, block = random_case(seed, construction)

@@ -11,6 +11,7 @@ from cadmus_gpu import betti_matching, betti_numbers, persistence
 from cadmus_gpu._learning import matching
 from cadmus_gpu._options import Options
 from tests.support import matching_oracle
+from tests.support.cases import seeds
 
 
 def rows(*tables):
@@ -27,7 +28,7 @@ def random_pair(seed):
 
 
 @pytest.mark.parametrize("construction", ["V", "T"])
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", seeds(120, quick=30))
 def test_it_equals_five_reductions(seed, construction):
     fields, exclude, sign = random_pair(seed)
     options = {"construction": construction, "exclude": exclude, "superlevel": sign < 0}

@@ -15,7 +15,7 @@ from cadmus_gpu._system.comm.in_process import run_ranks
 from cadmus_gpu._system.threads import Crew
 from tests.cells.test_complex import check_random_complex
 from tests.support import limits
-from tests.support.cases import assert_matches_oracle, assert_same, random_case
+from tests.support.cases import assert_matches_oracle, assert_same, random_case, seeds
 
 NOISE = synthetic.field("noise", (40, 41, 42))
 ROUGH = {
@@ -26,13 +26,14 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("budget", [None, *limits.BUDGETS])
-def test_random_grids_on_threads(budget):
+@pytest.mark.parametrize("chunk", seeds(2, quick=1))
+def test_random_grids_on_threads(budget, chunk):
     with limits.small_units(), limits.budget(budget) if budget else contextlib.nullcontext():
-        for seed in range(3000, 3060):
+        for seed in range(3000 + 30 * chunk, 3030 + 30 * chunk):
             values, options, block = random_case(seed)
             found = persistence(values, block=block, threads=1 + seed % 4, **options)
             assert_matches_oracle(found, values, **options)
-        for seed in range(10):
+        for seed in range(5 * chunk, 5 * chunk + 5):
             check_random_complex(seed, None)
 
 

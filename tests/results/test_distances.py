@@ -7,6 +7,7 @@ from scipy.sparse import csgraph, csr_array
 
 from cadmus_gpu import distance, persistence
 from cadmus_gpu._distances import transport
+from tests.support.cases import seeds
 
 
 def moves(a, b):
@@ -52,7 +53,7 @@ def blurred_first(request, monkeypatch):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3.5, 12])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40, quick=10))
 def test_it_equals_a_dense_assignment(seed, order):
     a, b = random_bars(seed)
     (found, rows), wanted = distance(a, b, order=order, matching=True), dense(a, b, order)

@@ -18,6 +18,11 @@ SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data are not here")
 
 
+def seeds(count, quick):
+    """The first few are among the quick tests, and the others among the slow ones."""
+    return [pytest.param(n, marks=() if n < quick else pytest.mark.slow) for n in range(count)]
+
+
 def expected(folder):
     path = SHARED / folder / "expected.json"
     return json.loads(path.read_text()) if path.exists() else {}
