@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cpu.bits import trailing_zeros
+from ..cpu.memory import prefetch
 from ..jit import Array, compiled, shared
 
 #: A mark is the source from which a node was reached, and below it 1 + the step that did so.
 _STEP_BITS, _IS_SOURCE = 4, 15
 MOST_SOURCES = 14
 CUBICAL_STEPS = 6
+#: What a node needs is fetched so many turns before its own.
+AHEAD = 8
 
 
 class Search(NamedTuple):
@@ -82,17 +85,30 @@ def around_step(step: int) -> int:
 
 
 @shared
-def open_steps(search: Search, level: Level, node: int, at_seam: bool) -> int:
-    """A bit for each."""
+def is_plain(search: Search, at_seam: bool) -> bool:
+    """The usual node. Its loops are written apart, with constants, so that they unroll."""
+    return len(search.steps) == CUBICAL_STEPS and not at_seam
+
+
+@shared
+def _open_steps(search: Search, level: Level, node: int, steps: int, at_seam: bool) -> int:
     found = 0
-    if on_corners(search, level.is_late):
+    if level.is_late and steps == CUBICAL_STEPS:
         there = voxels_there(search, level, node, at_seam)
         for step in range(CUBICAL_STEPS):
             found |= (there & around_step(step) != 0) << step
         return found
-    for step in range(len(search.steps)):
+    for step in range(steps):
         found |= _is_there(search, level, home(search, node + search.steps[step], at_seam)) << step
     return found
+
+
+@shared
+def open_steps(search: Search, level: Level, node: int, at_seam: bool) -> int:
+    """A bit for each."""
+    if is_plain(search, at_seam):
+        return _open_steps(search, level, node, CUBICAL_STEPS, False)
+    return _open_steps(search, level, node, len(search.steps), at_seam)
 
 
 @shared
@@ -149,6 +165,31 @@ def _plant(search: Search, voxel: int, is_late: bool) -> int:
     return count
 
 
+@shared
+def _fetch_around(search: Search, node: int) -> None:
+    prefetch(search.zones, node)
+    for step in range(4):
+        prefetch(search.marks, node + search.steps[step])
+        prefetch(search.times, node + search.steps[step])
+
+
+@shared
+def _step_on(
+    search: Search, here: tuple[int, int, int], tail: int, steps: int, at_seam: bool
+) -> tuple[int, int]:
+    """From a node, its open steps and its group. Return the tail, and the steps to other groups."""
+    (node, ways, group), marks, meetings = here, search.marks, 0
+    tag = np.int64(marks[node]) & ~_IS_SOURCE
+    for step in range(steps):  # no branch on the data: it would be a coin toss
+        is_open = ways >> step & 1
+        other = search.queue[tail] = home(search, node + (search.steps[step] & -is_open), at_seam)
+        mark = np.int64(marks[other])
+        is_new = is_open & (mark == 0)
+        marks[other], tail = mark | (tag | step + 1) * is_new, tail + is_new
+        meetings |= (is_open & ~is_new & ~(group >> (mark >> _STEP_BITS))) << step
+    return tail, meetings
+
+
 @compiled
 def loops_through(search: Search, voxel: int, is_late: bool) -> int:
     """Loops that span all new ones, by a tree from each neighbour. Return their number.
@@ -160,16 +201,14 @@ def loops_through(search: Search, voxel: int, is_late: bool) -> int:
     head, loops, level = 0, 0, Level(search.times[voxel], voxel, is_late)
     while growing > 1:
         node, head = queue[head], head + 1
+        _fetch_around(search, queue[min(head + AHEAD, tail - 1)])
         source, at_seam = marks[node] >> _STEP_BITS, is_at_seam(search, node)
         group, ways = sources[GROUP, source], open_steps(search, level, node, at_seam)
-        before, meetings = tail, 0
-        for step in range(len(steps)):  # no branch on the data: it would be a coin toss
-            is_open = ways >> step & 1
-            other = queue[tail] = home(search, node + (steps[step] & -is_open), at_seam)
-            mark = np.int64(marks[other])
-            is_new = is_open & (mark == 0)
-            marks[other], tail = mark | (source << _STEP_BITS | step + 1) * is_new, tail + is_new
-            meetings |= (is_open & ~is_new & ~(group >> (mark >> _STEP_BITS))) << step
+        before, here = tail, (node, ways, group)
+        if is_plain(search, at_seam):
+            tail, meetings = _step_on(search, here, tail, CUBICAL_STEPS, False)
+        else:
+            tail, meetings = _step_on(search, here, tail, len(steps), at_seam)
         waiting = sources[WAITING, trailing_zeros(group)] + tail - before - 1
         while meetings:
             step, meetings = trailing_zeros(meetings), meetings & meetings - 1

@@ -11,11 +11,13 @@ from ..cpu.bits import trailing_zeros
 from ..jit import Array, compiled, shared
 from .loops import MOST_RADIUS, SHORT
 from .paths import (
+    CUBICAL_STEPS,
     Level,
     Search,
     around_step,
     home,
     is_at_seam,
+    is_plain,
     moved,
     on_corners,
     open_steps,
@@ -51,13 +53,23 @@ def _join(search: Search, safe: Array, node: int, step: int) -> int:
     return other
 
 
+@shared
+def _steps_in_patch(search: Search, safe: Array, node: int, steps: int, at_seam: bool) -> int:
+    found = 0
+    for step in range(steps):
+        other = home(search, max(node + search.steps[step], 0), at_seam)
+        found |= np.int64(safe[other] >> 15) << step
+    return found
+
+
 @compiled
 def _close_cells(search: Search, tube: Tube, node: int) -> None:
     """Make safe each step from the node that closes a 2-cell whose other edges are safe."""
-    safe, steps, at_seam, waiting = tube.safe, search.steps, is_at_seam(search, node), 0
-    for step in range(len(steps)):
-        other = home(search, max(node + steps[step], 0), at_seam)
-        waiting |= np.int64(safe[other] >> 15) << step
+    safe, steps, at_seam = tube.safe, search.steps, is_at_seam(search, node)
+    if is_plain(search, at_seam):
+        waiting = _steps_in_patch(search, safe, node, CUBICAL_STEPS, False)
+    else:
+        waiting = _steps_in_patch(search, safe, node, len(steps), at_seam)
     fresh, waiting = np.int64(safe[node]) & ~_IN_PATCH, waiting & ~np.int64(safe[node])
     is_cornered = on_corners(search, tube.death.is_late)
     there = voxels_there(search, tube.death, node, at_seam) if is_cornered and waiting else 0
