@@ -1,4 +1,4 @@
-"""Cycles and cocycles, on threads that each remember the pairs that they have met."""
+"""Cycles and cocycles, on threads that share the pairs that they have met."""
 
 import itertools
 import threading
@@ -8,7 +8,9 @@ import numpy as np
 from cadmus_kernels.aside import aside
 from cadmus_kernels.cpu.arena import Arena, ArenaFullError
 from cadmus_kernels.features import bars as kernel
-from cadmus_kernels.features.pairing import POOL, Memo
+from cadmus_kernels.features.pairing import FIELDS, Memo
+from cadmus_kernels.features.records import Records
+from cadmus_kernels.features.sums import Sums
 from cadmus_kernels.jit import Array
 
 from .._system.threads import Crew
@@ -18,11 +20,15 @@ from .subject import Bars, check_room
 from .tightening import Tightener, is_worth_it
 
 #: The rows of the first working tables. They grow for a feature that needs it; but from the second
-#: size on, a thread rather forgets what earlier features have left there.
+#: size on, what earlier features have left there is rather forgotten.
 FIRST_ROWS, ENOUGH_ROWS = 1 << 20, 1 << 22
+#: More bars than this start with the second size.
+MANY_BARS = 1 << 14
 BYTES_A_ROW = 128
 #: A thread takes about this many turns, so that all finish together.
 TURNS = 16
+#: A cell's id has no more bits than this. The rest of a word numbers the bars of a turn.
+ID_BITS, MOST_BARS_A_TURN = 53, 1 << 10
 
 
 def chains(
@@ -38,67 +44,97 @@ def chains(
     request = kernel.Request(complex.down, cocycles, bars.dim == 1 and not (cocycles or tighten))
     order = np.argsort(bars.voxels[:, 0], kind="stable")  # neighbours share bricks and columns
     is_known = np.isin(bars.rows[order], list(known))
-    found = [(np.full(len(cells := known[bars.rows[i]]), i), cells) for i in order[is_known]]
-    tasks = [task for task in np.array_split(order[~is_known], TURNS * threads) if len(task)]
-    own, stop = threading.local(), np.zeros(1, np.int64)
+    tasks = [*_turns(order[~is_known], TURNS * threads), *_turns(order[is_known], 1)]
+    own, stop, found = threading.local(), np.zeros(1, np.int64), [np.empty(0)] * len(order)
+    memory = _Memory(min(threads, len(order)))
 
     def work(task: Array) -> None:
-        if not hasattr(own, "tracer"):
-            own.tracer = _Tracer(complex, request, bars, stop)
-        traced = own.tracer.trace(task, stars[task])
-        found.append(tighten(*traced) if tighten else traced)
+        if bars.rows[task[0]] in known:
+            parts = [known[row] for row in bars.rows[task]]
+            owners, cells = task.repeat(list(map(len, parts))), np.concatenate(parts)
+        else:
+            if not hasattr(own, "tracer"):
+                own.tracer = _Tracer(complex, request, bars, memory, stop)
+            traced = own.tracer.trace(task, stars[task])
+            owners, cells = tighten(*traced) if tighten else traced
+        given = complex, bars.dim, cocycles, (task := np.sort(task)), owners, cells
+        for i, corners in zip(task.tolist(), aside(_corners, *given, size=len(cells)), strict=True):
+            found[i] = corners
 
     with Crew(threads) as crew:
         try:
             crew.for_each(tasks, work, len(tasks))
         finally:
             stop[0] = True
-    size = sum(len(cells) for _, cells in found)
-    return aside(_corners, complex, bars, cocycles, found, size=size)
+    return found
+
+
+def _turns(bars: Array, least: int) -> list[Array]:
+    count = max(least, len(bars) // MOST_BARS_A_TURN + 1)
+    return [turn for turn in np.array_split(bars, count) if len(turn)]
 
 
 def _corners(
-    complex: Grid | Mesh, bars: Bars, cocycles: bool, found: list[tuple[Array, Array]]
+    complex: Grid | Mesh, dim: int, cocycles: bool, task: Array, owners: Array, cells: Array
 ) -> list[Array]:
-    owners, cells = map(np.concatenate, zip(*found, strict=True))
-    order = np.lexsort((cells, owners))
-    owners, cells = owners[order], cells[order]
-    firsts = np.flatnonzero(np.diff(cells, prepend=-1) | np.diff(owners, prepend=-1))
-    odd = firsts[np.diff(firsts, append=len(cells)) % 2 == 1]  # tightened loops may overlap
-    check_room(len(odd) * (48 << bars.dim) * 2, "The list of these features' corners")
-    corners = complex.corners(cells[odd], bars.dim, cocycles)
-    ends = np.searchsorted(owners[odd], np.arange(len(bars.rows) + 1)) * corners.shape[1]
+    """For each bar of the task, which is sorted."""
+    words = np.sort(np.searchsorted(task, owners) << ID_BITS | cells)
+    firsts = np.flatnonzero(np.diff(words, prepend=-1))
+    odd = words[firsts[np.diff(firsts, append=len(words)) & 1 == 1]]  # tightened loops may overlap
+    if (size := len(odd) * (48 << dim) * 2) > FIRST_ROWS:
+        check_room(size, "The list of these features' corners")
+    corners = complex.corners(odd & (1 << ID_BITS) - 1, dim, cocycles)
+    ends = np.searchsorted(odd >> ID_BITS, np.arange(len(task)), "right") * corners.shape[1]
     corners = corners.reshape(-1, *corners.shape[2:])
-    return [corners[start:stop] for start, stop in itertools.pairwise(ends.tolist())]
+    return [corners[start:stop] for start, stop in itertools.pairwise([0, *ends.tolist()])]
+
+
+class _Memory:
+    """The newest records. A thread keeps to older ones until it finds them full."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads, self._lock = threads, threading.Lock()
+        self._records: Records | None = None
+
+    def instead_of(self, old: Records | None, rows: int) -> Records:
+        """With at least that many rows. Up to ENOUGH_ROWS, each thread brings its own."""
+        rows = max(rows, min(rows, ENOUGH_ROWS) << (self._threads - 1).bit_length())
+        with self._lock:
+            if self._records is None or self._records is old or len(self._records.pool) < rows:
+                table, pool = np.zeros(max(rows // 4, 4), np.int64), np.empty((rows, 2), np.int64)
+                self._records = Records(table, pool, np.zeros(2, np.int64))
+            return self._records
 
 
 class _Tracer:
     def __init__(
-        self, complex: Grid | Mesh, request: kernel.Request, bars: Bars, stop: Array
+        self,
+        complex: Grid | Mesh,
+        request: kernel.Request,
+        bars: Bars,
+        memory: _Memory,
+        stop: Array,
     ) -> None:
         self._reader, self._request, self._bars = complex.reader(stop), request, bars
-        self._near = np.zeros((2, complex.most_neighbours, 2), np.int64)
-        self._start(FIRST_ROWS)
+        self._near, self._memory = np.zeros((2, complex.most_neighbours, 2), np.int64), memory
+        self._start(ENOUGH_ROWS if len(bars.rows) > MANY_BARS else FIRST_ROWS, None)
 
-    def _start(self, rows: int) -> None:
+    def _start(self, rows: int, old: Records | None) -> None:
         """Pages that are never touched cost nothing."""
         if rows > FIRST_ROWS:
             check_room(rows * BYTES_A_ROW, "The feature")
         down, cocycles, _ = self._request
         wants_chains = cocycles or (self._bars.voxels < 0).any()
-        heap, chain, pool = (np.empty((rows, 2), np.int64) for _ in range(3))
+        heap, run, chain = (np.empty((rows, 2), np.int64) for _ in range(3))
         self._memo = Memo(
-            heap=heap,
+            records=self._memory.instead_of(old, rows),
+            sums=Sums(heap, run, np.empty((rows // 8 + 2, FIELDS), np.int64)),
             chain=chain,
-            frames=np.empty((rows // 8 + 2, 4), np.int64),
             near=self._near,
-            table=np.zeros((max(rows // 8, 2), 2), np.int64),
-            pool=pool,
-            fills=np.zeros(3, np.int64),
             chain_flip=~down if cocycles else down if wants_chains else 1,
         )
-        self._memo.fills[POOL], self._is_fresh = 1, True  # a record at 0 would read as none
         self._room, self._cells = np.empty(64 * rows, np.uint8), np.empty(rows, np.int64)
+        self._is_fresh = True
 
     def trace(self, task: Array, stars: Array) -> tuple[Array, Array]:
         """The cells, and before them the bar that each belongs to."""
@@ -120,5 +156,6 @@ class _Tracer:
             task, stars, self._is_fresh = task[done:], stars[done:], self._is_fresh and not done
             if is_full:
                 rows = len(self._cells)
-                self._start(4 * rows if self._is_fresh or rows < ENOUGH_ROWS else rows)
+                rows *= 4 if self._is_fresh or rows < ENOUGH_ROWS else 1
+                self._start(rows, self._memo.records)
         return np.concatenate(owners), np.concatenate(cells)

@@ -131,25 +131,24 @@ class Grid:
 
     def places(self, cells: Array) -> tuple[Array, Array]:
         """The reverse of `ids`."""
-        voxels = cells[:, None] >> self.axes[space.SHIFT] & self.axes[space.MASK]
-        return voxels, self._star.directions[cells & POSITION_MASK]
+        voxels = cells >> self.axes[space.SHIFT, :, None] & self.axes[space.MASK, :, None]
+        return voxels.T, self._star.directions.T.take(cells & POSITION_MASK, axis=1).T
 
     def corners(self, cells: Array, dim: int, cocycles: bool) -> Array:
         """(cells, corners, ndim), on the axes of the source."""
-        field, positions, axes = (
-            self.field,
-            self._positions(dim),
-            self.axes[:, -self.field.stencil.ndim :],
-        )
-        offsets = self._star.corners(positions, field.dual)[
-            (cells & POSITION_MASK) - positions.start
-        ]
-        offsets += (cells[:, None] >> axes[space.SHIFT] & axes[space.MASK])[:, None]
-        if axes[space.PERIOD].any():
-            offsets %= np.where(axes[space.PERIOD], axes[space.PERIOD], ABSENT)
-        flat = sorted(set(range(len(field.source.shape))) - set(field.source_axes))
-        corners = np.zeros((len(cells), 1, offsets.shape[1], len(field.source.shape)), np.int64)
-        corners[:, 0][..., field.source_axes] = offsets
+        field, positions = self.field, self._positions(dim)
+        by_position, ndim = self._star.corners(positions, field.dual), len(field.source.shape)
+        shapes = np.zeros((len(positions), 1, by_position.shape[1], ndim), np.int64)
+        shapes[:, 0][..., field.source_axes] = by_position
+        corners = shapes.take((cells & POSITION_MASK) - positions.start, axis=0)
+        axes = self.axes[[space.SHIFT, space.MASK, space.PERIOD], -field.stencil.ndim :].T
+        for axis, (shift, mask, period) in zip(field.source_axes, axes, strict=True):
+            along = corners[:, 0, :, axis].T
+            for row in along:
+                row += cells >> shift & mask
+            if period:
+                along %= period
+        flat = sorted(set(range(ndim)) - set(field.source_axes))
         # Under T an axis of length 1 has two sides, and a cocycle must cut both.
         for axis in flat if cocycles and field.dual else ():
             corners = np.concatenate(

@@ -131,7 +131,8 @@ class Lattice:
         """The reverse of `cells`."""
         directions = 1 - np.abs(offsets) if side == LATE else np.abs(offsets)
         ends = voxels + ((offsets - directions - side) >> 1)
-        ends += self._shape * (self.wraps & (ends < 0))
+        for axis in np.flatnonzero(self.wraps):
+            ends[:, axis] %= self._shape[axis]
         return 8 * ((ends + PAD) @ self._strides) + _BY_BITS[directions @ [4, 2, 1]]
 
     def lines_in_padding(self) -> list[Array]:
@@ -193,16 +194,21 @@ class Lattice:
 
     def cells(self, loops: Sequence[Array], side: int) -> list[Loop]:
         """For each loop. Those of a late one are the squares that it passes through."""
-        ends, directions, _ = self._edges(loops)
-        centres = 2 * ends + DIRECTIONS[directions] + side
-        cube = list(itertools.product((0, 1), repeat=3))
-        corners = (
-            centres[:, None] + (cube if self._is_cubical and side == LATE else cube[::7])
-        ) >> 1
-        homes = corners - self._shape * (self.wraps & (corners >= self._shape + PAD))
-        flat = homes @ self._strides
-        times = self.times.ravel()[flat]
-        last = np.where(times == times.max(axis=1, keepdims=True), flat, -1).argmax(axis=1)
-        at, bounds = (np.arange(len(last)), last), np.cumsum(list(map(len, loops)), dtype=int)
-        parted = (np.split(a, bounds) for a in (homes[at] - PAD, centres - 2 * corners[at]))
-        return list(map(Loop, *parted))[:-1]
+        edges, bounds = np.concatenate([np.empty(0, np.int64), *loops]), [0, *map(len, loops)]
+        cube = np.array(list(itertools.product((0, 1), repeat=3)))
+        centres = DIRECTIONS[:, None] + side
+        corners = centres + (cube if self._is_cubical and side == LATE else cube[::7]) >> 1
+        ends, directions, (zones, jumps) = edges >> 3, edges & 7, self._zones
+        last, time, corner = np.full(len(edges), -1), -np.inf, 0
+        for number, steps in enumerate((corners @ self._strides).T):
+            flat = ends + steps[directions]
+            flat += jumps[zones[flat]] if len(zones) else 0
+            its_time = self.times.ravel()[flat]
+            is_later = (its_time > time) | ((its_time == time) & (flat > last))
+            last, corner = last + is_later * (flat - last), corner + is_later * (number - corner)
+            time = np.maximum(time, its_time)
+        voxels = np.array(np.unravel_index(last, self.times.shape)).T - PAD
+        offsets = (centres - 2 * corners).reshape(-1, 3)
+        offsets = offsets.take(directions * corners.shape[1] + corner, axis=0)
+        spans = itertools.pairwise(itertools.accumulate(bounds))
+        return [Loop(voxels[start:stop], offsets[start:stop]) for start, stop in spans]

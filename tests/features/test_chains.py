@@ -354,3 +354,16 @@ def test_refusals(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "free_memory", lambda: 1000)
     with pytest.raises(MemoryError, match="feature is too large"):
         cocycles(values, d, 0)
+
+
+@pytest.mark.parametrize("rows", [256, chains.FIRST_ROWS])
+@pytest.mark.parametrize("find", [cycles, cocycles])
+def test_threads_that_meet_in_one_column_agree(find, rows, monkeypatch):
+    """Long bars need the same pairs, so all threads reduce those at once."""
+    values = np.random.default_rng(0).random((22, 23, 24))
+    d = persistence(values, periodic=[True, False, False])
+    monkeypatch.setattr(linking, "LEAST_VOXELS_A_BAR", 1 << 20)
+    wanted = find(values, d, 1, longest := d.longest(1, 200), threads=1)
+    monkeypatch.setattr(chains, "FIRST_ROWS", rows)
+    for threads in (2, 3, 8):
+        assert all(map(np.array_equal, find(values, d, 1, longest, threads=threads), wanted))

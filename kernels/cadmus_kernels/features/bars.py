@@ -8,18 +8,16 @@ from ..cells import NONE
 from ..cpu.arena import Arena, ArenaFullError
 from ..jit import Array, compiled, shared
 from .loops import Span, tighten
-from .pairing import (
-    CHAIN,
-    DIRECTION,
-    ENTRIES,
-    SIZES,
-    ZERO,
-    Memo,
-    apparent,
+from .pairing import ZERO, Memo, apparent, chain_at, reduce, write_chain
+from .records import (
+    OWNER,
+    chain_of,
+    enter_twin,
+    entries_of,
+    flip_of,
     partner_in,
     record_of,
-    reduce,
-    write_chain,
+    twin_of,
 )
 from .space import ABSENT, ITSELF, Space, neighbours
 
@@ -67,28 +65,27 @@ def _column(
     space: Space, memo: Memo, key: int, cell: int, flip: int, floor: tuple[int, int]
 ) -> int:
     """As `reduce`, for a cell that may have been paired already. Then it gives 0 for no column."""
-    record = record_of(memo, cell)
+    record = record_of(memo.records, cell)
     if record:
-        is_this_way = memo.pool[record + DIRECTION, 0] != flip
-        return record_of(memo, partner_in(memo, record)) if is_this_way else 0
+        enter_twin(memo.records, record)
+        return twin_of(memo.records, record) if flip_of(memo.records, record) != flip else 0
     return reduce(space, memo, key ^ flip, cell ^ flip, flip, floor)
 
 
 @compiled
 def _birth_of_pair(space: Space, memo: Memo, bar: Array, down: int) -> int:
     """It starts from a star with one candidate, if it can: a wrong one may wander far."""
-    births, deaths = (
-        _count_critical(space, memo.near, bar[0]),
-        _count_critical(space, memo.near, bar[1]),
-    )
+    records, births = memo.records, _count_critical(space, memo.near, bar[0])
+    deaths = 1 if births == 1 else _count_critical(space, memo.near, bar[1])
     side = 0 if births == 1 or deaths > 1 else 1
     here, there, flip, turn = bar[side], bar[1 - side], down if side else ~down, bar[0, TURN]
     floor = there[KEY] ^ flip, min(there[START] ^ flip, (there[STOP] - 1) ^ flip)
     for cell in range(here[START], here[STOP] if births and deaths else 0):
         is_candidate = _is_critical(space, memo.near, here[KEY], cell)
         if is_candidate and _column(space, memo, here[KEY], cell, flip, floor) > 0:
-            partner = partner_in(memo, record_of(memo, cell))
-            turn -= there[START] <= partner < there[STOP]
+            record = record_of(records, cell)
+            partner, key = partner_in(records, record), records.pool[record + OWNER, 0] ^ ~flip
+            turn -= there[START] <= partner < there[STOP] and key == there[KEY]
             if turn < 0:
                 return partner if side else cell
     return NONE
@@ -113,7 +110,7 @@ def represent(
     space: Space, memo: Memo, arena: Arena, request: Request, bars: Array, results: Results
 ) -> bool:
     """Go on from the first bar that is not done. Return False at one that is not in this space."""
-    down, pool = request.down, memo.pool
+    down, records = request.down, memo.records
     flip = ~down if request.cocycles else down
     for i in range(results.done[0], len(bars)):
         bar, out = bars[i], results.cells[results.ends[i] :]
@@ -126,26 +123,21 @@ def represent(
             return False
         if not len(out):
             raise ArenaFullError
-        out[0], record, span = (
-            birth,
-            record_of(memo, birth),
-            Span(down, bar[0, KEY] ^ down, ABSENT, ABSENT),
-        )
+        out[0], record = birth, record_of(records, birth)
+        span = Span(down, bar[0, KEY] ^ down, ABSENT, ABSENT)
         if is_essential:
-            count = 1 + write_chain(memo, memo.chain[: memo.fills[CHAIN]], flip, out[1:])
+            count = 1 + write_chain(memo, chain_at(memo, 0), flip, out[1:])
         elif request.cocycles:
-            record = record_of(memo, partner_in(memo, record))
-            start = record + ENTRIES + pool[record + SIZES, 0]
             count = 1 + write_chain(
-                memo, pool[start : start + pool[record + SIZES, 1]], flip, out[1:]
+                memo, chain_of(records, twin_of(records, record)), flip, out[1:]
             )
         else:
-            span = Span(down, span.birth_key, pool[record, 0], pool[record, 1])
-            count = 1 + pool[record + SIZES, 0]
+            death, entries = records.pool[record + OWNER], entries_of(records, record)
+            span, count = Span(down, span.birth_key, death[0], death[1]), 1 + len(entries)
             if count > len(out):
                 raise ArenaFullError
             for j in range(1, count):
-                out[j] = pool[record + ENTRIES + j - 1, 1] ^ down
+                out[j] = entries[j - 1, 1] ^ down
         if request.loops:
             count = tighten(space, memo.near, span, arena, out[:count])
         results.ends[i + 1], results.done[0] = results.ends[i] + count, i + 1

@@ -12,49 +12,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cpu.arena import ArenaFullError
-from ..jit import Array, compiled, shared
-from .heap import pop, push
-from .space import Space, check_wanted, is_above, neighbours, slot_for
+from ..jit import Array, compiled, inlined, shared
+from .records import (
+    OWNER,
+    Records,
+    chain_of,
+    enter_twin,
+    enter_twins,
+    entries_of,
+    record_of,
+    twin_of,
+    write_record,
+)
+from .space import Space, check_wanted, is_above, neighbours
+from .sums import Sums, add, drain, open_sum, pop, push, put_back, sort_terms
 
-#: A record is the column that has a given low: its cell; its flip; the sizes of the next two; its
-#: entries after the low; and the cells that were added to it.
-OWNER, DIRECTION, SIZES, ENTRIES = range(4)
 #: What `reduce` gives in the place of a record.
 ZERO, BELOW = -1, -2
-#: The fields of `fills`.
-POOL, RECORDS, CHAIN = range(3)
+#: Further fields of a frame: the cell whose column it is, and where its chain lies.
+KEY, CELL, CHAIN_START, CHAIN_END, FIELDS = range(4, 9)
 
 
 class Memo(NamedTuple):
-    """All are tables of two columns, apart from the frames and the fills."""
+    """Only the records are shared with other threads."""
 
-    heap: Array
-    chain: Array  #: the cells that were added to the columns at work
-    frames: Array  #: for each of those: its key, its id, and where its heap and its chain start
-    near: Array  #: [3]: room for the neighbours of a cell
-    table: Array  #: ids of lows, and their records or 0
-    pool: Array
-    fills: Array
+    records: Records
+    sums: Sums  #: the columns at work
+    chain: Array  #: the cells that were added to those
+    near: Array  #: [2]: room for the neighbours of a cell
     chain_flip: int  #: the direction in which chains are wanted, or 1 for neither
-
-
-@shared
-def _slot(memo: Memo, cell: int) -> int:
-    slot = slot_for(cell, len(memo.table))
-    while memo.table[slot, 1] and memo.table[slot, 0] != cell:
-        slot = (slot + 1) & (len(memo.table) - 1)
-    return slot
-
-
-@shared
-def record_of(memo: Memo, cell: int) -> int:
-    """That of the column whose low is this cell, or 0."""
-    return memo.table[_slot(memo, cell), 1]
-
-
-@shared
-def partner_in(memo: Memo, record: int) -> int:
-    return memo.pool[record + OWNER, 1] ^ memo.pool[record + DIRECTION, 0]
 
 
 @shared
@@ -70,104 +56,99 @@ def apparent(space: Space, near: Array, cell: int, flip: int) -> int:
 
 
 @shared
-def _note(memo: Memo, flip: int, key: int, cell: int) -> None:
-    if flip == memo.chain_flip:
-        at = memo.fills[CHAIN]
-        if at == len(memo.chain):
-            raise ArenaFullError
-        memo.chain[at, 0], memo.chain[at, 1], memo.fills[CHAIN] = key, cell, at + 1
+def _note(memo: Memo, depth: int, key: int, cell: int) -> None:
+    at = memo.sums.frames[depth, CHAIN_END]
+    if at == len(memo.chain):
+        raise ArenaFullError
+    memo.chain[at, 0], memo.chain[at, 1], memo.sums.frames[depth, CHAIN_END] = key, cell, at + 1
+
+
+@inlined
+def chain_at(memo: Memo, depth: int) -> Array:
+    return memo.chain[memo.sums.frames[depth, CHAIN_START] : memo.sums.frames[depth, CHAIN_END]]
 
 
 @compiled
-def _store(memo: Memo, depth: int, flip: int, low: int, end: int) -> int:
+def _open(space: Space, memo: Memo, depth: int, key: int, cell: int, flip: int) -> None:
+    open_sum(memo.sums, depth)
+    frames, terms = memo.sums.frames, memo.near[1]
+    frames[depth, KEY], frames[depth, CELL] = key, cell
+    frames[depth, CHAIN_START] = frames[depth - 1, CHAIN_END] if depth else 0
+    frames[depth, CHAIN_END] = frames[depth, CHAIN_START]
+    terms = terms[: neighbours(space, cell ^ flip, -flip, flip, terms)]
+    sort_terms(terms)
+    add(memo.sums, depth, terms)
+
+
+@compiled
+def _close(memo: Memo, depth: int, flip: int) -> int:
     """Make a record of a frame's column, whose low has been popped."""
-    pool, frame, record = memo.pool, memo.frames[depth], memo.fills[POOL]
-    chain = memo.fills[CHAIN] - frame[3]
-    memo.fills[RECORDS] += 1
-    if record + ENTRIES + end - frame[2] + chain > len(pool):
-        raise ArenaFullError
-    if 2 * memo.fills[RECORDS] > len(memo.table):
-        raise ArenaFullError
-    at = record + ENTRIES
-    while end > frame[2]:
-        is_there, pool[at, 0], pool[at, 1], end = pop(memo.heap, frame[2], end)
-        at += is_there
-    for i in range(chain):
-        pool[at + i, 0], pool[at + i, 1] = memo.chain[frame[3] + i, 0], memo.chain[frame[3] + i, 1]
-    pool[record + OWNER, 0], pool[record + OWNER, 1] = frame[0], frame[1]
-    pool[record + DIRECTION, 0] = flip
-    pool[record + SIZES, 0], pool[record + SIZES, 1] = at - record - ENTRIES, chain
-    slot = _slot(memo, low)
-    memo.table[slot, 0], memo.table[slot, 1] = low, record
-    memo.fills[POOL], memo.fills[CHAIN] = at + chain, frame[3]
-    return record
+    frame, entries = memo.sums.frames[depth], drain(memo.sums, depth)
+    return write_record(memo.records, frame[KEY], frame[CELL], flip, entries, chain_at(memo, depth))
 
 
 @compiled
 def reduce(space: Space, memo: Memo, key: int, cell: int, flip: int, floor: tuple[int, int]) -> int:
     """The record of a critical cell's column; ZERO; or BELOW, once its low is under the floor.
 
-    The cell and the floor come flipped. After ZERO, `memo.chain` holds what was added.
+    The cell and the floor come flipped. After ZERO, the chain at depth 0 holds what was added.
     """
-    heap, frames, near, pool = memo.heap, memo.frames, memo.near, memo.pool
-    depth, end, is_new = np.int64(-1), np.int64(0), True
-    memo.fills[CHAIN] = 0
+    records, sums, near, frames = memo.records, memo.sums, memo.near, memo.sums.frames
+    depth = np.int64(0)
+    _open(space, memo, depth, key, cell, flip)
     while True:
         check_wanted(space)
-        if is_new:
-            depth, is_new = depth + 1, False
-            if depth == len(frames):
-                raise ArenaFullError
-            frames[depth, 0], frames[depth, 1] = key, cell
-            frames[depth, 2], frames[depth, 3] = end, memo.fills[CHAIN]
-            for i in range(neighbours(space, cell ^ flip, -flip, flip, near[1])):
-                end = push(heap, frames[depth, 2], end, near[1, i, 0], near[1, i, 1])
-        base = frames[depth, 2]
-        is_there, key, cell, end = pop(heap, base, end)
+        is_there, key, cell = pop(sums, depth)
         if not is_there:
             return ZERO
         if depth == 0 and is_above(floor[0], floor[1], key, cell):
             return BELOW
-        if depth and cell == ~frames[depth - 1, 1]:
-            _store(memo, depth, flip, cell ^ flip, end)
-            record = _store(memo, depth - 1, ~flip, frames[depth, 1] ^ flip, base)
-            if depth == 1:
-                return record
-            # The frame below goes on from its low, which is the one that has just been paired.
-            depth, end = depth - 2, frames[depth - 1, 2]
-            end = push(heap, frames[depth, 2], end, ~frames[depth + 1, 0], ~frames[depth + 1, 1])
+        is_answer = depth > 0 and cell == ~frames[depth - 1, CELL]
+        count = 0 if is_answer else apparent(space, near, cell ^ flip, flip)
+        record = 0 if is_answer or count else record_of(records, cell ^ flip)
+        if is_answer:
+            twin = _close(memo, depth, flip)
+            depth, flip = depth - 1, ~flip
+            record = _close(memo, depth, flip)
+            enter_twins(records, record, twin)
+        elif count:
+            sort_terms(near[1][1:count])
+            add(sums, depth, near[1][1:count])
+            if flip == memo.chain_flip:
+                _note(memo, depth, ~near[0, 0, 0], ~near[0, 0, 1])
             continue
-        count = apparent(space, near, cell ^ flip, flip)
-        record = 0 if count else record_of(memo, cell ^ flip)
-        if count:
-            for i in range(1, count):
-                end = push(heap, base, end, near[1, i, 0], near[1, i, 1])
-            _note(memo, flip, ~near[0, 0, 0], ~near[0, 0, 1])
-        elif record:
-            for i in range(record + ENTRIES, record + ENTRIES + pool[record + SIZES, 0]):
-                end = push(heap, base, end, pool[i, 0], pool[i, 1])
-            _note(memo, flip, pool[record + OWNER, 0], pool[record + OWNER, 1])
-        else:
-            key, cell, flip, is_new = ~key, ~cell, ~flip, True
+        elif not record:
+            depth, flip = depth + 1, ~flip
+            _open(space, memo, depth, ~key, ~cell, flip)
+            continue
+        elif records.pool[record + OWNER, 1] != frames[depth, CELL]:
+            add(sums, depth, entries_of(records, record))
+            if flip == memo.chain_flip:
+                enter_twin(records, record)
+                _note(memo, depth, records.pool[record + OWNER, 0], records.pool[record + OWNER, 1])
+            continue
+        else:  # another thread has reduced this very column meanwhile
+            enter_twin(records, record)
+        if depth == 0:
+            return record
+        # The frame below goes on from its low, which is the one that has just been paired.
+        depth, flip = depth - 1, ~flip
+        put_back(sums, depth, ~frames[depth + 1, KEY], ~frames[depth + 1, CELL])
 
 
 @compiled
 def write_chain(memo: Memo, added: Array, flip: int, out: Array) -> int:
     """The cells behind those that were added to a column. Return how many there are."""
-    heap, pool, end, count = memo.heap, memo.pool, np.int64(0), 0
-    for i in range(len(added)):
-        end = push(heap, 0, end, added[i, 0], added[i, 1])
-    while end:
-        is_there, _, cell, end = pop(heap, np.int64(0), end)
+    sums, depth, count = memo.sums, np.int64(0), 0
+    open_sum(sums, depth)
+    while True:
+        for i in range(len(added)):
+            push(sums, depth, added[i, 0], added[i, 1])
+        is_there, _, cell = pop(sums, depth)
         if not is_there:
-            break
+            return count
         if count == len(out):
             raise ArenaFullError
         out[count], count = cell ^ flip, count + 1
-        record = record_of(memo, cell ^ flip)
-        if record:
-            record = record_of(memo, partner_in(memo, record))
-            start = record + ENTRIES + pool[record + SIZES, 0]
-            for i in range(start, start + pool[record + SIZES, 1]):
-                end = push(heap, 0, end, pool[i, 0], pool[i, 1])
-    return count
+        record = record_of(memo.records, cell ^ flip)
+        added = chain_of(memo.records, twin_of(memo.records, record)) if record else added[:0]
