@@ -1,6 +1,7 @@
 """Which files of a folder are one series of slices, and in what order, by their names."""
 
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,21 +14,30 @@ from ...._errors import InputError, listed
 from .options import ReadOptions
 
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
+_DIGITS = re.compile(r"(\d+)")
 _SAME_SUFFIX = {".tiff": ".tif", ".jpeg": ".jpg"}
 
 
-def files_in(folder: Path, options: ReadOptions) -> list[Path]:
-    """In natural order, without hidden ones."""
+def names_in(folder: Path, options: ReadOptions) -> list[str]:
+    """Of its files, from there, in any order and without hidden ones."""
+    if not options.pattern:  # the listing tells which are files, which spares a call for each
+        with os.scandir(folder) as entries:
+            return [entry.name for entry in entries if entry.name[0] != "." and entry.is_file()]
     try:
-        found = list(folder.glob(options.pattern or "*"))
+        found = list(folder.glob(options.pattern))
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"--pattern must match names within the folder: {error}.") from None
-    return sorted((f for f in found if f.name[0] != "." and f.is_file()), key=_natural)
+    return [str(f.relative_to(folder)) for f in found if f.name[0] != "." and f.is_file()]
+
+
+def files_in(folder: Path, options: ReadOptions) -> list[Path]:
+    """In natural order."""
+    return sorted((folder / name for name in names_in(folder, options)), key=_natural)
 
 
 def _natural(path: Path) -> tuple[list[Any], str]:
     """So that 2.png comes before 10.png."""
-    parts = re.split(r"(\d+)", path.name.lower())
+    parts = _DIGITS.split(path.name.lower())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 

@@ -1,7 +1,9 @@
 """DICOM files and series, in the order of their positions and in the units of their modality."""
 
 import functools
+import itertools
 import math
+import os
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -29,10 +31,11 @@ def _is_dicom(path: Path) -> bool:
 
 
 def is_series(folder: Path, options: ReadOptions) -> bool:
-    """Whether it holds more DICOM files than other images."""
-    files = series.files_in(folder, options)
-    others = [file for file in files if file.suffix.lower() not in folders.READERS]
-    return sum(map(_is_dicom, others)) > len(files) - len(others)
+    """Whether it holds more DICOM files than other images. It looks no further than it must."""
+    names = series.names_in(folder, options)
+    others = [name for name in names if os.path.splitext(name)[1].lower() not in folders.READERS]
+    found = filter(_is_dicom, (folder / name for name in others))
+    return next(itertools.islice(found, len(names) - len(others), None), None) is not None
 
 
 def open_grid(path: Path, options: ReadOptions) -> Source:
@@ -209,7 +212,7 @@ def _decoder(header: Any) -> Callable[[Frame], Any]:
 
     def decode(frame: Frame) -> Any:
         values = stored(frame)
-        if not padding:
+        if not padding or values.min() > max(padding):
             return meant(values, frame)
         is_padding = (values >= min(padding)) & (values <= max(padding))
         return np.ma.MaskedArray(meant(values, frame), is_padding)
