@@ -63,7 +63,7 @@ def tabulate(
         with Crew(threads) as crew:
             return _tabulate(pieces, voxels, superlevel, free, crew)
 
-    return aside(work, size=sum(map(len, pieces)))
+    return aside(work, size=sum(map(len, pieces)) // 16)  # of many short steps
 
 
 def _tabulate(pieces: list[Array], voxels: int, superlevel: bool, room: Array, crew: Crew) -> Table:

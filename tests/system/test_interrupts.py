@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -85,9 +86,12 @@ def check_calls(folder, moments):
         wanted, start = list(call()), time.perf_counter()
         call()
         delays = np.linspace(0.001, time.perf_counter() - start, moments)
-        # On a busy machine, a short call may be over before the signal is sent.
-        rounds = ([interrupted(call, delay) for delay in delays] for _ in range(50))
-        assert any(map(any, rounds)), name
+        # With the lower limit, work goes aside as that of a large input does.
+        for long, some in ((aside.LONG, delays[::2]), (1 << 12, [0.001, *delays[1::2]])):
+            with mock.patch.object(aside, "LONG", long):
+                # On a busy machine, a short call may be over before the signal is sent.
+                rounds = ([interrupted(call, delay) for delay in some] for _ in range(50))
+                assert any(map(any, rounds)), name
         assert all(np.array_equal(a, b) for a, b in zip(call(), wanted, strict=True)), name
     for thread in threading.enumerate():
         if thread.name == "cadmus":

@@ -100,7 +100,7 @@ class CpuBackend:
 
         def merge(parts: list[Residual], hands: int = 1) -> Residual:
             size = sum(len(part.cells) + part.entry_count for part in parts)
-            settled, residual = aside(merged, parts, hands, size=size)
+            settled, residual = aside(merged, parts, hands, size=size // 8)  # of many short steps
             pairs.append(settled)
             return residual
 

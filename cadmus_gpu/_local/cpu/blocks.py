@@ -1,6 +1,7 @@
 """A few neighbouring blocks of a grid on one CPU thread, in one compiled call."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,6 +38,9 @@ from .scratch import Scratch, borrowed
 
 #: The first guess at the memory for a block, most of which is never touched. It doubles on demand.
 BYTES_PER_VOXEL = 384
+#: Ctrl-C waits for a call on the main thread, so it takes about this many voxels there. That is
+#: cheaper than `aside`, whose thread starts on a cold core. Only a far larger block goes aside.
+MAIN_VOXELS, VOXELS_AN_ELEMENT = 3 << 18, 4
 
 #: By the fan of the paths, which decides their type. Asking Numba for that takes a millisecond.
 _settlers: dict[Any, int] = {}
@@ -81,19 +85,24 @@ class BlockSettler:
     def _run(self, values: Values, layout: Layout, scratch: Scratch, blocks: Array) -> Settled:
         field = self._field
         settle_blocks: Callable[..., None] = kernel.settle_blocks
-        given = values, blocks, *plan_for(layout), field.rule, self._aim
+        given = *plan_for(layout), field.rule, self._aim
         notes = np.zeros(ENTRIES + 1, np.int64)
         notes[LAST] = -field.rule.absent
         places = np.empty((len(blocks), 3 * self._goal.top + 3), np.int64)
         pairs: list[Array] = []
         residuals: list[Residual] = []
         size = layout.size * BYTES_PER_VOXEL * (2 if layout.stencil.ndim == 4 else 1)
+        work, step = layout.size * (4 if layout.stencil.ndim == 4 else 1), max(len(blocks), 1)
+        if threading.current_thread() is threading.main_thread():
+            step = max(MAIN_VOXELS // work, 1)
         while (done := len(residuals)) < len(blocks):
             with borrowed():
                 memory = scratch.take_rest(size)
                 arena, out = divided(memory, places, notes)
                 try:
-                    aside(settle_blocks, *given, arena, out, size=len(blocks) * layout.size)
+                    for stop in range(done + step, len(blocks) + step, step):
+                        call = settle_blocks, values, blocks[:stop], *given, arena, out
+                        aside(*call, size=min(step, len(blocks)) * work // VOXELS_AN_ELEMENT)
                 except ArenaFullError:
                     size = _doubled(len(memory), layout) if notes[DONE] == done else size
                 field.note_keys(bool(notes[NAN]), int(notes[LAST]))
