@@ -89,20 +89,24 @@ def _corners(
     return [corners[start:stop] for start, stop in itertools.pairwise([0, *ends.tolist()])]
 
 
+def _new_records(rows: int) -> Records:
+    table, pool = np.zeros(max(rows // 4, 4), np.int64), np.empty((rows, 2), np.int64)
+    return Records(table, pool, np.zeros(2, np.int64))
+
+
 class _Memory:
-    """The newest records. A thread keeps to older ones until it finds them full."""
+    """The newest of the shared records. A thread keeps to older ones until it finds them full."""
 
     def __init__(self, threads: int) -> None:
-        self._threads, self._lock = threads, threading.Lock()
+        self.threads, self._lock = threads, threading.Lock()
         self._records: Records | None = None
 
     def instead_of(self, old: Records | None, rows: int) -> Records:
-        """With at least that many rows. Up to ENOUGH_ROWS, each thread brings its own."""
-        rows = max(rows, min(rows, ENOUGH_ROWS) << (self._threads - 1).bit_length())
+        """With at least that many rows for each thread."""
+        rows <<= (self.threads - 1).bit_length()
         with self._lock:
             if self._records is None or self._records is old or len(self._records.pool) < rows:
-                table, pool = np.zeros(max(rows // 4, 4), np.int64), np.empty((rows, 2), np.int64)
-                self._records = Records(table, pool, np.zeros(2, np.int64))
+                self._records = _new_records(rows)
             return self._records
 
 
@@ -117,6 +121,7 @@ class _Tracer:
     ) -> None:
         self._reader, self._request, self._bars = complex.reader(stop), request, bars
         self._near, self._memory = np.zeros((2, complex.most_neighbours, 2), np.int64), memory
+        self._is_alone = memory.threads == 1
         self._start(ENOUGH_ROWS if len(bars.rows) > MANY_BARS else FIRST_ROWS, None)
 
     def _start(self, rows: int, old: Records | None) -> None:
@@ -127,7 +132,7 @@ class _Tracer:
         wants_chains = cocycles or (self._bars.voxels < 0).any()
         heap, run, chain = (np.empty((rows, 2), np.int64) for _ in range(3))
         self._memo = Memo(
-            records=self._memory.instead_of(old, rows),
+            records=_new_records(rows) if self._is_alone else self._memory.instead_of(old, rows),
             sums=Sums(heap, run, np.empty((rows // 8 + 2, FIELDS), np.int64)),
             chain=chain,
             near=self._near,
@@ -135,6 +140,14 @@ class _Tracer:
         )
         self._room, self._cells = np.empty(64 * rows, np.uint8), np.empty(rows, np.int64)
         self._is_fresh = True
+
+    def _make_room(self) -> None:
+        """A bar that outlasts the shared records gets its own, which no other thread fills."""
+        rows, is_stuck = len(self._cells), self._is_fresh and len(self._cells) >= ENOUGH_ROWS
+        if rows < ENOUGH_ROWS or (is_stuck and self._is_alone):
+            rows *= 4
+        self._is_alone = is_stuck or rows > ENOUGH_ROWS or self._memory.threads == 1
+        self._start(rows, self._memo.records)
 
     def trace(self, task: Array, stars: Array) -> tuple[Array, Array]:
         """The cells, and before them the bar that each belongs to."""
@@ -155,7 +168,5 @@ class _Tracer:
             cells.append(results.cells[: results.ends[done]].copy())
             task, stars, self._is_fresh = task[done:], stars[done:], self._is_fresh and not done
             if is_full:
-                rows = len(self._cells)
-                rows *= 4 if self._is_fresh or rows < ENOUGH_ROWS else 1
-                self._start(rows, self._memo.records)
+                self._make_room()
         return np.concatenate(owners), np.concatenate(cells)

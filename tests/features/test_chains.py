@@ -365,5 +365,6 @@ def test_threads_that_meet_in_one_column_agree(find, rows, monkeypatch):
     monkeypatch.setattr(linking, "LEAST_VOXELS_A_BAR", 1 << 20)
     wanted = find(values, d, 1, longest := d.longest(1, 200), threads=1)
     monkeypatch.setattr(chains, "FIRST_ROWS", rows)
+    monkeypatch.setattr(chains, "ENOUGH_ROWS", 4 * rows)
     for threads in (2, 3, 8):
         assert all(map(np.array_equal, find(values, d, 1, longest, threads=threads), wanted))
