@@ -95,14 +95,14 @@ class BlockSettler:
         work, step = layout.size * (4 if layout.stencil.ndim == 4 else 1), max(len(blocks), 1)
         if threading.current_thread() is threading.main_thread():
             step = max(MAIN_VOXELS // work, 1)
+        effort = min(step, len(blocks)) * work // VOXELS_AN_ELEMENT
         while (done := len(residuals)) < len(blocks):
             with borrowed():
                 memory = scratch.take_rest(size)
                 arena, out = divided(memory, places, notes)
                 try:
                     for stop in range(done + step, len(blocks) + step, step):
-                        call = settle_blocks, values, blocks[:stop], *given, arena, out
-                        aside(*call, size=min(step, len(blocks)) * work // VOXELS_AN_ELEMENT)
+                        aside(settle_blocks, values, blocks[:stop], *given, arena, out, size=effort)
                 except ArenaFullError:
                     size = _doubled(len(memory), layout) if notes[DONE] == done else size
                 field.note_keys(bool(notes[NAN]), int(notes[LAST]))
