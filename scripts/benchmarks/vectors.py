@@ -6,27 +6,31 @@ from common import print_row
 
 from cadmus_kernels.native import compiler, targets, variants
 
-#: Each is looked for within a kernel that Python calls.
-CALLERS = {
-    "make_keys": "cpu.blocks.settle_blocks",
-    "find_cubical": "cpu.blocks.settle_blocks",
-    "find_tabulated": "cpu.blocks.settle_blocks",
-    "draw_arrows": "cpu.settling.settle_block",
+#: For each loop: a kernel that Python calls, and the function in it that holds the loop.
+#: `make_keys` is inlined, so it is known by what it does: it loads sites, and takes a maximum.
+LOOPS = {
+    "make_keys": ("cpu.blocks.settle_blocks", "blocks13settle_blocks", r"x i16>.*llvm\.smax\.v"),
+    "find_cubical": ("cpu.blocks.settle_blocks", "find_cubical", ""),
+    "find_tabulated": ("cpu.blocks.settle_blocks", "find_tabulated", ""),
+    "draw_arrows": ("cpu.settling.settle_block", "draw_arrows", ""),
 }
 
 
-def lanes_of_loops(code: str) -> list[int]:
+def lanes_of_loops(code: str, instruction: str) -> list[int]:
     blocks = re.findall(r"^vector\.body[^\n]*:.*?\n\n", code, re.DOTALL | re.MULTILINE)
+    blocks = [block for block in blocks if re.search(instruction, block, re.DOTALL)]
     return [max(map(int, found)) for block in blocks if (found := re.findall(r"<(\d+) x ", block))]
 
 
 def main() -> None:
-    loops: dict[str, list[int]] = {name: [] for name in CALLERS}
+    loops: dict[str, list[int]] = {name: [] for name in LOOPS}
     for variant in variants.usual("cpu"):
-        if variants.kernel_of(variant) in CALLERS.values():
-            for function in compiler.optimised(variant, targets.portable()).module.functions:
-                for name in filter(function.name.__contains__, CALLERS):
-                    loops[name] += lanes_of_loops(str(function))
+        if variants.kernel_of(variant) not in (kernel for kernel, _, _ in LOOPS.values()):
+            continue
+        for function in compiler.optimised(variant, targets.portable()).module.functions:
+            for name, (_, holder, instruction) in LOOPS.items():
+                if holder in function.name:
+                    loops[name] += lanes_of_loops(str(function), instruction)
     print_row("kernel", "loops in vector form, in all variants", "lanes", header=True)
     for name, lanes in loops.items():
         print_row(name, len(lanes), ", ".join(map(str, sorted(set(lanes)))))
