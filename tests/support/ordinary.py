@@ -11,12 +11,14 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import cadmus_gpu as c
 from cadmus_gpu._cli import main
 from cadmus_gpu._inputs import synthetic
+from cadmus_gpu._run import verdicts
 from cadmus_gpu._system.comm.in_process import run_ranks
 from cadmus_kernels.native import loader, variants
 
@@ -130,7 +132,9 @@ def on_a_gpu():
     from . import host_gpu
 
     host_gpu.VARIANTS.clear()
-    with host_gpu.pretend_gpu(trusted=False):
+    # A verdict from the cache would leave out the kernels of the first check.
+    unchecked = mock.patch.object(verdicts, "recall", verdicts._known.get)
+    with host_gpu.pretend_gpu(trusted=False), unchecked:
         diagrams("cuda", ["uint8", "float32", "float64"])
     return sorted(host_gpu.VARIANTS)
 
