@@ -5,11 +5,11 @@ import contextlib
 import functools
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from cadmus_kernels.native import cache
 
 from .._system import driver, launcher
-from .._system.comm import mpi
 from .._system.comm.base import Communicator
 from .._system.comm.joining import joined
 
@@ -21,10 +21,16 @@ def ranks(args: argparse.Namespace) -> Iterator[Communicator]:
     args.speaks = not together or launcher.task_rank() == 0
     if together and args.device != "cpu" and launcher.knows_place():
         driver.claim(launcher.place_on_node()[0])
-    with joined(mpi.world() if together else None) as comm:
+    with joined(_world() if together else None) as comm:
         args.speaks = comm.rank == 0
         announce_compiling()
         yield comm
+
+
+def _world() -> Any:
+    from .._system.comm import mpi
+
+    return mpi.world()
 
 
 def announce_compiling() -> None:

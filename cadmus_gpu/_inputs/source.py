@@ -68,6 +68,10 @@ class Source:
     def close(self) -> None:
         """Let go of open files."""
 
+    def cuts_and_box(self, axes: Sequence[int]) -> tuple[list[set[int]], Box] | None:
+        """None, unless each rank holds only its own part."""
+        return None
+
     def blame(self, voxel: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:
         """The input, and the voxel of it, that an error should name."""
         return self.name, voxel

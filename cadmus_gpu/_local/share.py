@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from .._grid.cover import Cover, Region, Tile
 from .._grid.field import Field
-from .._inputs.insitu import PartSource
 from .._system.comm.base import Communicator
 from .tree import leaves_of
 
@@ -15,8 +14,8 @@ class Share:
     def __init__(
         self, field: Field, edges: list[int], comm: Communicator, has_threads: bool = True
     ) -> None:
-        if isinstance(field.part, PartSource):
-            cuts, mine = field.part.cuts_and_box(field.source_axes)
+        if in_situ := field.part.cuts_and_box(field.source_axes):
+            cuts, mine = in_situ
             self._cover = Cover(field.axes, edges, cuts, only_tiles=not has_threads)
             self.tree = self._cover.starting_in(mine, field.tiled)
         else:

@@ -9,7 +9,6 @@ from typing import Any
 from .. import launcher
 from ..machine import default_threads, usable_cores
 from .base import Communicator
-from .mpi import MpiCommunicator
 
 
 def joined(comm: Any) -> contextlib.AbstractContextManager[Communicator]:
@@ -19,6 +18,8 @@ def joined(comm: Any) -> contextlib.AbstractContextManager[Communicator]:
 
 @contextlib.contextmanager
 def _together(comm: Any) -> Iterator[Communicator]:
+    from .mpi import MpiCommunicator
+
     ranks = comm if isinstance(comm, Communicator) else MpiCommunicator(comm)
     with ranks.together():
         yield ranks
