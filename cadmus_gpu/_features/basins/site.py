@@ -46,7 +46,7 @@ class Bench:
         """From the ids of the sinks to those of all voxels."""
         moves = np.zeros(descent.OUT + 1, np.int32)
         moves[: len(frame.steps)] = frame.steps
-        descent.trace_all(ways, moves, ids, self.flats)
+        descent.trace_all(ways, moves, ids, self.flats, self.queue)
 
     def ways_down(self, times: Array, frame: Frame, slides: bool) -> Array:
         """If it `slides`, ways cross flats too, so that there are fewer sinks."""

@@ -37,7 +37,7 @@ class Ways:
         ways, seeds = bench.ways_down(levels, frame, slides=False), self._terrain.seeds(tile).voxels
         ways[seeds[levels[seeds] < np.inf]] = descent.SEED
         ways[frame.halo] = descent.EXIT
-        voxels = bench.flats[: flats.find_flats(ways, bench.states, bench.flats)]
+        voxels = bench.flats[: flats.find_flats(ways, bench.states, bench.flats, bench.queue)]
         queued = flats.enter_flats(levels, ways, frame.steps, voxels, bench.states, bench.queue)
         flats.spread(bench.states, frame.steps, _NOTHING, _NOTHING, bench.queue, queued)
         shell, halo, _ = frame.crossings

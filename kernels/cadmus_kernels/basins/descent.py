@@ -11,6 +11,8 @@ from ..native.jit import Array, compiled, shared
 STAY, SEED, EXIT, OUT = range(26, 30)
 #: Voxels are compared in runs that stay in the first cache.
 RUN = 512
+#: Sweeps skip groups of so many voxels if none of them is flooded, as in most of a sparse mask.
+GROUP = 64
 
 
 @compiled
@@ -40,11 +42,23 @@ def descend(
     for start in range(margin, len(times) - margin, RUN):
         count = min(RUN, len(times) - margin - start)
         own, found = times[start : start + count], ways[start : start + count]
+        if not _any_flooded(own):
+            for i in range(count):
+                found[i] = OUT
+            continue
         _begin(times, start, steps, slides, own, least, best)
         for way in range(0, len(steps), 6):
             _compare_six(times, start, steps, way, least[:count], best)
         for i in range(count):
             found[i] = best[i]
+
+
+@shared
+def _any_flooded(times: Array) -> bool:
+    count = 0
+    for i in range(len(times)):
+        count += times[i] < np.inf
+    return count > 0
 
 
 @shared
@@ -94,25 +108,41 @@ def _lower(found: tuple[float, int], time: float, way: int) -> tuple[float, int]
     return min(found[0], time), way if time < found[0] else found[1]
 
 
+@shared
+def flooded_groups(ways: Array, starts: Array) -> int:
+    """List the first voxel of each group that is not all OUT, and return their count."""
+    count = 0
+    for start in range(0, len(ways), GROUP):
+        group, others = ways[start : start + GROUP], np.uint8(0)
+        for i in range(len(group)):
+            others |= np.uint8(group[i] ^ OUT)
+        starts[count] = start
+        count += others != 0
+    return count
+
+
 @compiled
-def trace_all(ways: Array, moves: Array, ids: Array, ends: Array) -> None:
+def trace_all(ways: Array, moves: Array, ids: Array, ends: Array, room: Array) -> None:
     """Give each voxel the id of its sink. `moves` has the step for each way, and 0 for each code.
 
     Following each way would mispredict a branch for most voxels. So first, a sweep in each
     direction takes them most of the way, which is noted in `ends`.
     """
-    for v in range(len(ways)):
-        ends[v] = ahead = v + moves[ways[v]]
-        ends[v] = ends[np.uint64(min(v, ahead))]
-    for back in range(len(ways)):
-        at = np.uint64(len(ways) - 1 - back)
-        ends[at] = ends[np.uint32(ends[at])]
-    for v in range(len(ways)):
-        end = np.uint32(ends[np.uint32(ends[v])])
-        while ends[end] != end:
-            ends[end] = ends[np.uint32(ends[end])]
-            end = np.uint32(ends[end])
-        ids[v] = ids[end]
+    groups = room[: flooded_groups(ways, room)]
+    for start in groups:
+        for v in range(start, min(start + GROUP, len(ways))):
+            ends[v] = ahead = v + moves[ways[v]]
+            ends[v] = ends[np.uint64(min(v, ahead))]
+    for i in range(len(groups) - 1, -1, -1):
+        for v in range(min(groups[i] + GROUP, len(ways)) - 1, groups[i] - 1, -1):
+            ends[v] = ends[np.uint32(ends[v])]
+    for start in groups:
+        for v in range(start, min(start + GROUP, len(ways))):
+            end = np.uint32(ends[np.uint32(ends[v])])
+            while ends[end] != end:
+                ends[end] = ends[np.uint32(ends[end])]
+                end = np.uint32(ends[end])
+            ids[v] = ids[end]
 
 
 @compiled

@@ -8,7 +8,7 @@ and in the low bits its way. So the lesser of two states is the better. Other vo
 import numpy as np
 
 from ..native.jit import Array, compiled, shared
-from .descent import EXIT, STAY
+from .descent import EXIT, GROUP, STAY, flooded_groups
 
 WAY_BITS = 5
 WAY_MASK = (1 << WAY_BITS) - 1
@@ -20,11 +20,12 @@ GOOD_PART = 8
 
 
 @compiled
-def find_flats(ways: Array, states: Array, flats: Array) -> int:
+def find_flats(ways: Array, states: Array, flats: Array, room: Array) -> int:
     count = 0
-    for v in range(len(ways)):
-        flats[np.uint64(count)] = v
-        count += ways[v] == STAY
+    for start in room[: flooded_groups(ways, room)]:
+        for v in range(start, min(start + GROUP, len(ways))):
+            flats[np.uint64(count)] = v
+            count += ways[v] == STAY
     for v in flats[:count]:
         states[v] = FAR
     return count

@@ -16,6 +16,14 @@ def _note(passes: PairList, a: int, b: int, height: float) -> None:
     passes.values[row] = min(passes.values[row], height)
 
 
+@shared
+def _any_basin(ids: Array) -> bool:
+    seen = np.int32(0)
+    for i in range(len(ids)):
+        seen |= ids[i]
+    return bool(seen)
+
+
 @compiled
 def find_passes(
     times: Array, ids: Array, forwards: Array, start: int, passes: PairList, found: Array
@@ -27,6 +35,8 @@ def find_passes(
     for first in range(start, len(ids), RUN):
         if passes.count[0] + RUN * len(forwards) > len(passes.values):
             return first
+        if not _any_basin(ids[first : first + RUN]):
+            continue
         for step in forwards:
             for i in found[: list_borders(ids[first : first + RUN], ids[first + step :], found)]:
                 here, there = np.uint64(first + i), np.uint64(first + i + step)
