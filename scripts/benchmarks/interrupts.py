@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import signal
 import statistics
 import sys
 import tempfile
@@ -17,6 +18,7 @@ def main() -> None:
     parser.add_argument("--edge", type=int, default=160, help="of the volume of noise")
     parser.add_argument("--moments", type=int, default=8)
     args = parser.parse_args()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     sys.path.insert(0, str(REPOSITORY))
     tests: Any = importlib.import_module("tests.system.test_interrupts")
     print_row("call", "takes", "median wait", "longest wait", header=True)
@@ -27,7 +29,8 @@ def main() -> None:
             for delay in np.linspace(0.001, seconds, args.moments, endpoint=False):
                 waits.append(tests.interrupted(call, delay) or 0.0)
                 for thread in set(threading.enumerate()) - {threading.current_thread()}:
-                    thread.join()
+                    if thread.is_alive():  # an interrupt may land in its start()
+                        thread.join()
             figures = seconds, statistics.median(waits), max(waits)
             print_row(name, *(f"{figure:.2f} s" for figure in figures))
 

@@ -94,7 +94,7 @@ def check_calls(folder, moments):
                 assert any(map(any, rounds)), name
         assert all(np.array_equal(a, b) for a, b in zip(call(), wanted, strict=True)), name
     for thread in threading.enumerate():
-        if thread.name == "cadmus":
+        if thread.name == "cadmus" and thread.is_alive():  # an interrupt may land in its start()
             thread.join()
     assert sorted(os.listdir(folder)) == ["d.csv", "d.npz"]
 
