@@ -89,6 +89,12 @@ def diagram(values: Any, **options: Any) -> Any:
     return cadmus_gpu.persistence(values, device="cpu", **options)
 
 
+def pore_rows(diagram: Any) -> Any:
+    """The bars of a signed distance that `features --threshold 0 --min-persistence 1` takes."""
+    births, deaths = diagram[0].T
+    return np.flatnonzero((births <= 0) & ((deaths - births > 1) | (deaths > 0)))
+
+
 def digest(diagrams: Iterable[Any]) -> int:
     """Of all pairs and their locations, whatever their order and however they are shared out."""
     total = 0

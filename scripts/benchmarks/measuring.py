@@ -40,8 +40,7 @@ def against_peers(name: str, inside: Any, repeats: int) -> None:
     if not np.allclose(distance := whole_distance(inside, 2), -edt.sdf(inside, parallel=2)):
         raise SystemExit(f"The distances differ: {name}")
     d = common.diagram(distance, max_dim=0)
-    births, deaths = d[0].T
-    rows = np.flatnonzero((births <= 0) & ((deaths - births > 1) | (deaths > 0)))
+    rows = common.pore_rows(d)
     seeds = np.zeros(inside.shape, np.int32)
     seeds[tuple(d.locations(0)[rows, 0].T)] = np.arange(len(rows)) + 1
     ours = partial(cadmus_gpu.basins, distance, d, rows, threshold=0, threads=1)
@@ -57,8 +56,7 @@ def nuclei(image: Any, truth: Any) -> None:
     smooth = filters.gaussian(image, 1, preserve_range=True)
     mask = ndimage.binary_fill_holes(smooth > filters.threshold_otsu(smooth))
     d = common.diagram(field := cadmus_gpu.signed_distance(mask))
-    births, deaths = d[0].T
-    rows = np.flatnonzero((births <= 0) & ((deaths - births > 1) | (deaths > 0)))
+    rows = common.pore_rows(d)
     common.print_row("objects", "count", "F1", header=True)
     for name, labels in (
         ("the mask's components", ndimage.label(mask)[0]),

@@ -82,8 +82,7 @@ def against_porespy(inside: Any, repeats: int) -> None:
 
     def ours() -> tuple[Any, Any]:
         d = common.diagram(field := cadmus_gpu.signed_distance(inside), max_dim=0)
-        births, deaths = d[0].T
-        rows = np.flatnonzero((births <= 0) & ((deaths - births > 1) | (deaths > 0)))
+        rows = common.pore_rows(d)
         labels = np.empty(inside.shape, np.int32)
         return labels, cadmus_gpu.contacts(field, d, rows, threshold=0, out=labels)
 
